@@ -1,0 +1,1 @@
+"""Plane-wave hybrid DFT and ab initio molecular dynamics on Dask."""

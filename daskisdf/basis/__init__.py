@@ -1,0 +1,1 @@
+"""Grids, cutoff spheres, Fourier transforms and k-points. Private."""

@@ -1,0 +1,1 @@
+"""Moving atoms: integrators, thermostats and warm starts. Private."""

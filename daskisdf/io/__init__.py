@@ -1,0 +1,1 @@
+"""Structure readers, job files and the Zarr store. Private."""

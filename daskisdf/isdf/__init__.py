@@ -1,0 +1,1 @@
+"""Interpolative separable density fitting."""

@@ -1,0 +1,1 @@
+"""Whole jobs: a calculation joined to its store. Private."""

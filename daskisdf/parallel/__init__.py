@@ -1,0 +1,1 @@
+"""Graphs, layouts, distributed algebra and cluster start-up. Private."""

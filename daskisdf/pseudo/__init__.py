@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials. Private."""

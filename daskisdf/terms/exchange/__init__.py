@@ -1,0 +1,1 @@
+"""Exact exchange: its kernel, two ways to apply it, and its compression. Private."""
