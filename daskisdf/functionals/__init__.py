@@ -1,1 +1,6 @@
-"""Exchange-correlation functionals, evaluated by libxc. Private."""
+"""Exchange-correlation functionals: their definitions, and their semilocal parts from libxc."""
+
+from daskisdf.functionals.definitions import Functional, Part, functional_for
+from daskisdf.functionals.semilocal import evaluate
+
+__all__ = ["Functional", "Part", "evaluate", "functional_for"]
