@@ -1,0 +1,17 @@
+"""What users can set, checked and converted to atomic units."""
+
+from daskisdf.settings.electrons import Settings
+from daskisdf.settings.model import UserModel
+from daskisdf.settings.values import Choice, Count, Kind, Number, Quantity, Switch, Text
+
+__all__ = [
+    "Choice",
+    "Count",
+    "Kind",
+    "Number",
+    "Quantity",
+    "Settings",
+    "Switch",
+    "Text",
+    "UserModel",
+]

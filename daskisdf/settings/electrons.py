@@ -1,0 +1,203 @@
+"""The settings of the electronic calculation."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from daskisdf.errors import InputError
+from daskisdf.settings.model import UserModel
+from daskisdf.settings.values import ByElement, Choice, Count, Cutoff, Number, Quantity, Triple
+
+_LARGEST_CUTOFF = 1000.0
+_ROUNDING = 1e-9  # lets "80 Ry" pass for four times "10 Ha" whatever units either came in
+
+_XC = Choice("HSE06", "PBE0", "PBE", "LDA", "HF", aliases={"HSE": "HSE06", "hartree-fock": "HF"})
+_SMEARING = Choice(
+    "fermi-dirac",
+    "gaussian",
+    "marzari-vanderbilt",
+    "methfessel-paxton",
+    aliases={
+        **dict.fromkeys(["fermi", "fd", "f-d"], "fermi-dirac"),
+        **dict.fromkeys(["gauss"], "gaussian"),
+        **dict.fromkeys(["cold", "mv", "m-v"], "marzari-vanderbilt"),
+        **dict.fromkeys(["mp", "m-p"], "methfessel-paxton"),
+    },
+)
+_WEIGHT = Choice("ssm", "sm", "scm", "sqm", "psm", "nao", otherwise=Number(most=16))
+_SmallEnergy = Annotated[float, Quantity(most=1, dimension="energy")]
+_Mesh = tuple[int, int, int]
+
+
+class Settings(UserModel):
+    """Energies are in hartree and `omega` is in 1/bohr."""
+
+    foreign_names: ClassVar[Mapping[str, str]] = {
+        foreign: name
+        for name, others in {
+            "xc": "functional input_dft gga",
+            "exact_fraction": "exx_fraction aexx alpha",
+            "omega": "screening_parameter hfscreen",
+            "ecut": "ecutwfc encut cutoff",
+            "density_cutoff": "ecutrho",
+            "exchange_cutoff": "ecutfock",
+            "exchange_divergence": "exxdiv_treatment",
+            "pseudopotentials": "pseudo pseudos pseudo_dir setups",
+            "bands": "nbnd nbands",
+            "smearing": "ismear occupations",
+            "smearing_width": "degauss sigma width",
+            "charge": "tot_charge",
+            "magnetization": "tot_magnetization nupdown nspin ispin spinpol spin magmom",
+            "kpts": "k_points kpoints",
+            "dispersion": "vdw_corr ivdw",
+            "tolerance": "conv_thr ediff convergence",
+            "max_iterations": "electron_maxstep nelm maxiter",
+        }.items()
+        for foreign in others.split()
+    }
+
+    xc: Annotated[str, _XC] = Field("HSE06", description="The exchange-correlation functional.")
+    exact_fraction: Annotated[float, Number(0, 1)] | None = Field(
+        None, description="Fraction of exact exchange. Default: the functional's."
+    )
+    omega: Annotated[float, Number(most=100)] | None = Field(
+        None,
+        description="Screening of HSE06 in 1/bohr, for the exact and the semilocal part. "
+        "Default: the functional's.",
+    )
+    ecut: Annotated[float, Cutoff(0.1, _LARGEST_CUTOFF)] = Field(
+        description='Cutoff of the orbitals, such as "20 Ha", "40 Ry" or "544 eV".'
+    )
+    density_cutoff: Annotated[float, Cutoff(most=16 * _LARGEST_CUTOFF)] | None = Field(
+        None, description="Cutoff of the density. Default, and the least: 4 x ecut."
+    )
+    grid: Annotated[_Mesh, Triple(Count(1, 4096))] | None = Field(
+        None, description="FFT grid of the density. Default: the smallest fast one for the cutoff."
+    )
+    pseudopotentials: Annotated[dict[str, str] | str, ByElement()] | None = Field(
+        None,
+        description="For each element a GTH entry name, a GTH file or a norm-conserving UPF file; "
+        "or one folder or GTH family for all. Default: GTH for the functional.",
+    )
+    bands: Annotated[int, Count(1, 10**6)] | None = Field(
+        None, description="Bands of each spin. Default: the occupied ones, and more with smearing."
+    )
+    smearing: Annotated[str, _SMEARING] | None = Field(
+        None, description="Smearing of the occupations, for metals. Needs smearing_width."
+    )
+    smearing_width: _SmallEnergy | None = Field(
+        None, description='Width of the smearing, such as "0.01 Ha".'
+    )
+    charge: Annotated[float, Number(-1e5, 1e5)] = Field(
+        0.0, description="Charge of the cell; positive when electrons are missing."
+    )
+    magnetization: Annotated[float, Number(-1e5, 1e5)] | None = Field(
+        None,
+        description="N(up) - N(down), held fixed. This, or initial moments on the atoms, "
+        "turns spin on.",
+    )
+    kpts: Annotated[_Mesh, Triple(Count(1, 100))] = Field(
+        (1, 1, 1), description="The mesh of k-points, centred on Gamma unless shifted."
+    )
+    kpts_shift: Annotated[_Mesh, Triple(Count(0, 1))] = Field(
+        (0, 0, 0), description="1 shifts the mesh by half a step along that axis."
+    )
+    orbitals: Annotated[str, Choice("auto", "real", "complex")] = Field(
+        "auto", description="The type of the orbitals; auto is real wherever that is exact."
+    )
+    dispersion: Annotated[str, Choice("D2", aliases={"grimme-d2": "D2", "dft-d2": "D2"})] | None = (
+        Field(None, description="Grimme's dispersion correction.")
+    )
+    dispersion_scale: Annotated[float, Number(0, 10)] | None = Field(
+        None, description="The factor s6 of D2. Default: the functional's."
+    )
+    exchange: Annotated[str, Choice("auto", "isdf", "exact")] = Field(
+        "auto", description="How exact exchange is computed; auto takes the cheaper for this size."
+    )
+    exchange_cutoff: Annotated[float | str, Choice("auto", "full", otherwise=Cutoff())] = Field(
+        "auto", description="Cutoff of the pair densities, from ecut to 4 x ecut, which is full."
+    )
+    exchange_divergence: Annotated[str, Choice("gygi-baldereschi", "extrapolated", "none")] = Field(
+        "gygi-baldereschi",
+        description="The G = 0 term of exchange; extrapolated is pw.x's x_gamma_extrapolation.",
+    )
+    rank: Annotated[float | str, Choice("auto", otherwise=Number(most=1e4))] = Field(
+        "auto",
+        description="Interpolation points for each orbital; auto is the smallest that meets "
+        "fit_tolerance.",
+    )
+    fit_tolerance: _SmallEnergy = Field(
+        2e-5,
+        description="Fit error of the exchange energy for each atom, before the probe correction.",
+    )
+    points: Annotated[str, Choice("kmeans", "qrcp", aliases={"k-means": "kmeans"})] = Field(
+        "kmeans", description="How the interpolation points are chosen."
+    )
+    weight: Annotated[float | str, _WEIGHT] = Field(
+        "ssm", description="The weight of K-means, by name or as the exponent of the moduli."
+    )
+    probes: Annotated[int, Count(0, 10**5)] = Field(
+        64, description="Random probes that correct the ISDF energy; 0 leaves it uncorrected."
+    )
+    tolerance: _SmallEnergy | None = Field(
+        None,
+        description='Convergence of the energy for each atom, such as "1e-10 Ha". '
+        "Default: enough for 1e-5 Ha/atom and forces to 1.5e-4 Ha/bohr.",
+    )
+    max_iterations: Annotated[int, Count(1, 10**6)] = Field(
+        200, description="The most density iterations of one SCF, over all its stages."
+    )
+    seed: Annotated[int, Count(0, 2**63)] = Field(
+        0, description="Every random choice follows from it."
+    )
+
+    @model_validator(mode="after")
+    def _check_functional(self) -> Self:
+        semilocal = self.xc in ("PBE", "LDA")
+        if semilocal and self.exact_fraction:
+            raise InputError(
+                f"{self.xc} has no exact exchange. Leave exact_fraction out, or use PBE0 or HSE06."
+            )
+        if self.omega is not None and self.xc != "HSE06":
+            raise InputError(f"{self.xc} is not screened. Leave omega out, or use HSE06.")
+        if self.dispersion_scale is not None and self.dispersion is None:
+            raise InputError('dispersion_scale has no effect without dispersion = "D2".')
+        if self.smearing == "methfessel-paxton" and not semilocal and self.exact_fraction != 0:
+            raise InputError(
+                "methfessel-paxton smearing gives negative occupations, which exact exchange "
+                "cannot take. Use marzari-vanderbilt, gaussian or fermi-dirac."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_smearing(self) -> Self:
+        if self.smearing and self.smearing_width is None:
+            raise InputError('smearing needs a smearing_width, such as "0.01 Ha".')
+        if not self.smearing and self.smearing_width is not None:
+            raise InputError('smearing_width needs a smearing, such as "fermi-dirac".')
+        return self
+
+    @model_validator(mode="after")
+    def _check_cutoffs(self) -> Self:
+        full = 4 * self.ecut
+        if self.density_cutoff is not None and self.density_cutoff < full * (1 - _ROUNDING):
+            raise InputError(
+                f"density_cutoff is {self.density_cutoff:g} Ha, but the density reaches "
+                f"4 x ecut = {full:g} Ha. Raise it, or leave it out."
+            )
+        cutoff = self.exchange_cutoff
+        if not isinstance(cutoff, str) and not (
+            self.ecut * (1 - _ROUNDING) <= cutoff <= full * (1 + _ROUNDING)
+        ):
+            raise InputError(
+                f"exchange_cutoff is {cutoff:g} Ha, but must lie between ecut = {self.ecut:g} Ha "
+                f'and 4 x ecut = {full:g} Ha. Change it, or use "auto" or "full".'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_probes(self) -> Self:
+        if self.probes == 1:
+            raise InputError("One probe gives no error bar. Set probes to 0, or to 2 or more.")
+        return self
