@@ -1,5 +1,6 @@
 """Conversions to Hartree atomic units, and numbers with units as people write them."""
 
+import datetime
 import math
 import numbers
 import re
@@ -59,6 +60,10 @@ _QUOTES = "'\"\u2018\u2019\u201c\u201d"
 _QUANTITY = re.compile(
     r"([+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?))\s*(.*)"
 )
+_CLOCK = re.compile(r"(?:(?P<d>\d+)-)?(?P<h>\d+):(?P<min>[0-5]\d):(?P<s>[0-5]\d)")
+_COMPOUND = re.compile(
+    r"(?:(?P<d>\d+) ?d ?)?(?:(?P<h>\d+) ?h ?)?(?:(?P<min>\d+) ?m(?:in)? ?)?(?:(?P<s>\d+) ?s)?"
+)
 
 
 def plain_text(text: str) -> str:
@@ -86,6 +91,8 @@ def parse_quantity(value: object, kind: Dimension, name: str) -> float:
 
     The result is in atomic units, but a temperature is in kelvin and a duration in seconds.
     """
+    if kind == "duration" and isinstance(value, str | datetime.time):
+        value = _clock_seconds(plain_text(str(value)).lower()) or value
     number, unit = split_quantity(value, name)
     factors = {symbol.lower(): factor for symbol, factor in _UNITS[kind].items()}
     unit = "/".join(_SYMBOLS.get(part.strip(), part.strip()) for part in unit.split("/"))
@@ -104,6 +111,15 @@ def format_quantity(value: float, kind: Dimension) -> str:
     texts = [f"{value / factors[symbol]:.12g} {symbol}" for symbol in (exact, next(iter(factors)))]
     texts.append(f"{float(value)!r} {exact}")
     return min((text for text in texts if parse_quantity(text, kind, kind) == value), key=len)
+
+
+def _clock_seconds(text: str) -> float | None:
+    """Read a wall time as queues write it, "[D-]H:MM:SS", or as "1d12h" or "1h 30min"."""
+    match = _CLOCK.fullmatch(text) or _COMPOUND.fullmatch(text)
+    if match is None:
+        return None
+    units = _UNITS["duration"].items()
+    return sum(float(match[symbol] or 0) * seconds for symbol, seconds in units)
 
 
 def _as_float(value: numbers.Real) -> float:

@@ -1,12 +1,16 @@
-"""From ASE's atoms to atomic units."""
+"""Between ASE's atoms and units and our own."""
+
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.structures import check_atoms
+from daskisdf.scf.result import ExchangeReport, Result
 from daskisdf.structure import Structure
-from daskisdf.units import BOHR
+from daskisdf.units import BOHR, HARTREE
 
 
 def structure_of(atoms: Atoms) -> Structure:
@@ -20,3 +24,34 @@ def structure_of(atoms: Atoms) -> Structure:
         positions=atoms.positions / BOHR,
         moments=moments,
     )
+
+
+def results_of(result: Result) -> dict[str, Any]:
+    """The result in eV and angstrom, under ASE's names wherever it has one."""
+    terms = dict(result.energy_terms)
+    terms.setdefault("exact_exchange", 0.0)
+    return {
+        "energy": float(result.zero_smearing_energy * HARTREE),
+        "free_energy": float(result.free_energy * HARTREE),
+        "forces": result.forces * (HARTREE / BOHR),
+        "magmom": float(result.magnetization),
+        "eigenvalues": result.eigenvalues * HARTREE,
+        "occupations": np.array(result.occupations),
+        "fermi_level": float(result.fermi_level * HARTREE),
+        "ibz_kpoints": np.array(result.kpoints),
+        "kpoint_weights": np.array(result.kpoint_weights),
+        "energy_terms": {name: float(energy * HARTREE) for name, energy in terms.items()},
+        "functional": result.functional,
+        "exchange": result.exchange and _exchange_in_ev(result.exchange),
+        "iterations": result.iterations,
+        "exchange_builds": result.exchange_builds,
+        "seconds": dict(result.seconds),
+    }
+
+
+def _exchange_in_ev(report: ExchangeReport) -> dict[str, Any]:
+    values = asdict(report)
+    for name in ("cutoff", "fit_error", "fit_error_bar"):
+        if values[name] is not None:
+            values[name] = float(values[name] * HARTREE)
+    return values

@@ -61,7 +61,7 @@ class Settings(UserModel):
     exact_fraction: Annotated[float, Number(0, 1)] | None = Field(
         None, description="Fraction of exact exchange. Default: the functional's."
     )
-    omega: Annotated[float, Number(most=100)] | None = Field(
+    omega: Annotated[float, Number(0, 100)] | None = Field(
         None,
         description="Screening of HSE06 in 1/bohr, for the exact and the semilocal part. "
         "Default: the functional's.",
@@ -154,16 +154,20 @@ class Settings(UserModel):
 
     @model_validator(mode="after")
     def _check_functional(self) -> Self:
-        semilocal = self.xc in ("PBE", "LDA")
-        if semilocal and self.exact_fraction:
+        fixed = {"PBE": 0, "LDA": 0, "HF": 1}.get(self.xc)
+        if fixed is not None and self.exact_fraction not in (None, fixed):
             raise InputError(
-                f"{self.xc} has no exact exchange. Leave exact_fraction out, or use PBE0 or HSE06."
+                f"exact_fraction is fixed at {fixed} in {self.xc}. "
+                "Leave it out, or choose xc = PBE0 or HSE06, where it can be set."
             )
-        if self.omega is not None and self.xc != "HSE06":
-            raise InputError(f"{self.xc} is not screened. Leave omega out, or use HSE06.")
+        if self.omega and self.xc != "HSE06":
+            raise InputError(
+                f"omega is set, but {self.xc} has no screened exchange. "
+                "Leave it out, or choose xc = HSE06."
+            )
         if self.dispersion_scale is not None and self.dispersion is None:
             raise InputError('dispersion_scale has no effect without dispersion = "D2".')
-        if self.smearing == "methfessel-paxton" and not semilocal and self.exact_fraction != 0:
+        if self.smearing == "methfessel-paxton" and fixed != 0 and self.exact_fraction != 0:
             raise InputError(
                 "methfessel-paxton smearing gives negative occupations, which exact exchange "
                 "cannot take. Use marzari-vanderbilt, gaussian or fermi-dirac."
