@@ -1,1 +1,26 @@
-"""Whole jobs: a calculation joined to its store. Private."""
+"""Whole calculations, which can be stored, stopped and resumed.
+
+    run_scf(atoms, settings, parameters=None, *, observer=None) -> Outcome
+    run_relax(atoms, settings, parameters=None, *, observer=None) -> Outcome
+    run_md(atoms, settings, parameters, *, observer=None) -> Outcome
+    resume(store, parameters=None, *, observer=None) -> Outcome
+    stored_job(store) -> Job, with kind, atoms, settings, parameters and sources
+
+Each is imported at its first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from daskisdf.jobs.launch import resume, run_md, run_relax, run_scf, stored_job
+    from daskisdf.jobs.outcome import Outcome
+
+__all__ = ["Outcome", "resume", "run_md", "run_relax", "run_scf", "stored_job"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "outcome" if name == "Outcome" else "launch"
+    return getattr(import_module(f"{__name__}.{home}"), name)

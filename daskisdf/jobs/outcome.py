@@ -1,0 +1,32 @@
+"""How a job ended."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ase import Atoms
+
+from daskisdf.progress import StepProgress
+from daskisdf.scf.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A job that finished or was stopped. One that fails to converge raises instead.
+
+    `stopped_by` is "SIGTERM", "SIGUSR1", "SIGINT" or "max_time". `atoms` are those of the last
+    finished step, with their velocities, and `last` describes that step; it is None for an scf
+    job and before step 0. Between the hybrid steps of `mts` its energies and force are NaN.
+    `result` is the electronic result at `atoms`, if this call computed it: always for a finished
+    scf or relax job.
+    """
+
+    kind: str
+    stopped_by: str | None
+    atoms: Atoms
+    result: Result | None
+    last: StepProgress | None
+    store: Path | None
+
+    @property
+    def finished(self) -> bool:
+        return self.stopped_by is None

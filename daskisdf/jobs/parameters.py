@@ -1,0 +1,172 @@
+"""What users can set about a job, beside the settings of its electrons."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from daskisdf.errors import InputError
+from daskisdf.settings import Choice, Count, Number, Quantity, Switch, Text, UserModel
+from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
+
+_THERMOSTAT = Choice(
+    "nose-hoover",
+    "nose-hoover-chain",
+    "csvr",
+    aliases={
+        **dict.fromkeys(["nose", "nh", "nos\u00e9-hoover"], "nose-hoover"),
+        **dict.fromkeys(["chain", "nhc", "nos\u00e9-hoover-chain"], "nose-hoover-chain"),
+        **dict.fromkeys(["svr", "bussi", "v-rescale", "stochastic-rescaling"], "csvr"),
+    },
+)
+_Steps = Annotated[int, Count(0, 10**9)]
+_Interval = Annotated[int, Count(1, 10**9)]
+_Duration = Annotated[float, Quantity(dimension="duration")]
+_MAX_TIME = 'Stop at a checkpoint after this much wall-clock time, such as "11.5 h".'
+_CHECKPOINTS = (
+    "Steps between checkpoints. Default: as often as keeps them under 4% of the run's time."
+)
+
+
+class JobParameters(UserModel):
+    """What every job takes. `max_time` is in seconds."""
+
+    store: Annotated[str, Text()] | None = Field(
+        None, description="The Zarr store for results and checkpoints, such as run.zarr."
+    )
+    overwrite: Annotated[bool, Switch()] = Field(
+        False, description="Replace the store if it exists."
+    )
+    max_time: _Duration | None = Field(None, description=_MAX_TIME)
+
+    @model_validator(mode="after")
+    def _check_store(self) -> Self:
+        for name in ("max_time", "checkpoint_interval"):
+            if getattr(self, name, None) is not None and self.store is None:
+                raise InputError(f"{name} needs a store for the checkpoint, such as run.zarr.")
+        return self
+
+
+class ScfParameters(JobParameters):
+    """One self-consistent calculation."""
+
+
+class RelaxParameters(JobParameters):
+    """A relaxation of the positions. `fmax` is in Ha/bohr."""
+
+    foreign_names: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(["nstep", "nsw", "max_steps"], "steps"),
+        **dict.fromkeys(["forc_conv_thr", "ediffg"], "fmax"),
+        **dict.fromkeys(["ion_dynamics", "ibrion"], "optimizer"),
+    }
+
+    steps: _Steps = Field(200, description="The most steps of the optimiser.")
+    fmax: Annotated[float, Quantity(most=10, dimension="force")] = Field(
+        0.02 * BOHR / HARTREE, description="Stop when the force on every atom is below this."
+    )
+    optimizer: Annotated[str, Choice("bfgs", "lbfgs", "fire", aliases={"l-bfgs": "lbfgs"})] = Field(
+        "bfgs", description="The optimiser, from ASE."
+    )
+    checkpoint_interval: _Interval | None = Field(None, description=_CHECKPOINTS)
+
+
+class MdParameters(JobParameters):
+    """Molecular dynamics. Times and the thermostat's mass are in atomic units."""
+
+    foreign_names: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(["nstep", "nsw"], "steps"),
+        **dict.fromkeys(["dt", "potim"], "timestep"),
+        **dict.fromkeys(["tempw", "tebeg", "temperature_k"], "temperature"),
+        **dict.fromkeys(["ion_temperature", "mdalgo"], "thermostat"),
+        **dict.fromkeys(["tau", "taut", "tdamp", "nraise"], "thermostat_time"),
+        **dict.fromkeys(["smass"], "thermostat_mass"),
+        **dict.fromkeys(["iprint", "nblock", "loginterval"], "output_interval"),
+    }
+
+    steps: _Steps = Field(description="The number of time steps.")
+    timestep: Annotated[float, Quantity(most=50 * FEMTOSECOND, dimension="time")] = Field(
+        FEMTOSECOND, description='The time step, such as "1 fs"; with mts, the short one.'
+    )
+    temperature: Annotated[float, Quantity(0, 1e7, dimension="temperature")] | None = Field(
+        None, description="Temperature of the thermostat and of random initial velocities."
+    )
+    velocities: Annotated[str, Choice("auto", "file", "random")] = Field(
+        "auto",
+        description="Initial velocities; auto takes the file's if it has any, "
+        "else random ones at the temperature.",
+    )
+    ensemble: Annotated[str, Choice("nve", "nvt")] = Field(
+        "nve", description="Constant energy, or constant temperature."
+    )
+    thermostat: Annotated[str, _THERMOSTAT] | None = Field(
+        None,
+        description="The thermostat of nvt; csvr is stochastic velocity rescaling. "
+        "Default: nose-hoover-chain.",
+    )
+    thermostat_time: Annotated[float, Quantity(dimension="time")] | None = Field(
+        None, description="Time constant of the thermostat. Default: 50 fs."
+    )
+    thermostat_mass: Annotated[float, Number()] | None = Field(
+        None, description="Nose-Hoover mass in atomic units, in place of thermostat_time."
+    )
+    chain_length: Annotated[int, Count(1, 100)] | None = Field(
+        None, description="Thermostats in the Nose-Hoover chain. Default: 3."
+    )
+    mts: Annotated[int, Count(1, 100)] = Field(
+        1, description="Multiple time steps: PBE forces at each step, hybrid ones at every Nth."
+    )
+    output_interval: _Interval = Field(1, description="Steps between stored frames.")
+    checkpoint_interval: _Interval | None = Field(None, description=_CHECKPOINTS)
+
+    @model_validator(mode="after")
+    def _check_ensemble(self) -> Self:
+        if self.ensemble == "nve":
+            for name in ("thermostat", "thermostat_time", "thermostat_mass", "chain_length"):
+                if getattr(self, name) is not None:
+                    raise InputError(f'{name} has no effect without ensemble = "nvt".')
+        elif not self.temperature:
+            raise InputError("The nvt ensemble needs a temperature above 0 K.")
+        if self.velocities == "random" and self.temperature is None:
+            raise InputError("Random velocities need a temperature.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_thermostat(self) -> Self:
+        if self.thermostat_mass is not None and self.thermostat_time is not None:
+            raise InputError("thermostat_mass and thermostat_time set the same thing. Keep one.")
+        if self.thermostat_mass is not None and self.thermostat == "csvr":
+            raise InputError("The csvr thermostat has no mass. Set thermostat_time instead.")
+        if self.chain_length is not None and self.thermostat in ("nose-hoover", "csvr"):
+            raise InputError('chain_length needs thermostat = "nose-hoover-chain".')
+        return self
+
+    def explicit(self) -> Self:
+        """With the thermostat's defaults written out, so that no later release changes them."""
+        if self.ensemble == "nve":
+            return self
+        thermostat = self.thermostat or "nose-hoover-chain"
+        time = self.thermostat_time or 50 * FEMTOSECOND
+        return self.replace(
+            thermostat=thermostat,
+            thermostat_time=None if self.thermostat_mass else time,
+            chain_length=(self.chain_length or 3) if thermostat == "nose-hoover-chain" else None,
+        )
+
+
+class ResumeParameters(UserModel):
+    """What may differ when a stored job goes on."""
+
+    steps: _Steps | None = Field(
+        None, description="A new total number of steps, counted from the start of the run."
+    )
+    max_time: _Duration | None = Field(None, description=_MAX_TIME)
+    checkpoint_interval: _Interval | None = Field(
+        None, description="Steps between checkpoints. Default: as before."
+    )
+
+
+PARAMETERS: Mapping[str, type[JobParameters]] = {
+    "scf": ScfParameters,
+    "relax": RelaxParameters,
+    "md": MdParameters,
+}
