@@ -1,1 +1,6 @@
-"""Norm-conserving pseudopotentials. Private."""
+"""Norm-conserving pseudopotentials: where they come from, and their Fourier transforms."""
+
+from daskisdf.pseudo.potential import ProjectorShell, Pseudopotential, PseudoSource
+from daskisdf.pseudo.sources import find_sources, parse
+
+__all__ = ["ProjectorShell", "PseudoSource", "Pseudopotential", "find_sources", "parse"]

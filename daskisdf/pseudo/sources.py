@@ -1,0 +1,93 @@
+"""From the `pseudopotentials` setting to one checked pseudopotential for each element."""
+
+import logging
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ase.data import atomic_numbers
+
+from daskisdf.errors import InputError
+from daskisdf.pseudo.files import file_in_folder, read_source
+from daskisdf.pseudo.gth import read_gth
+from daskisdf.pseudo.potential import Pseudopotential, PseudoSource
+from daskisdf.pseudo.tables import entry_names, table_entry
+from daskisdf.pseudo.upf import is_upf, read_upf
+
+if TYPE_CHECKING:
+    from daskisdf.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+# The families that suit each functional; the first names its default table.
+_FAMILIES = {"LDA": ("LDA",), "HF": ("PBE", "HF")}
+
+
+def find_sources(symbols: Iterable[str], settings: "Settings") -> dict[str, PseudoSource]:
+    """The source for each element. Whatever cannot be used is refused here."""
+    families = _FAMILIES.get(settings.xc, ("PBE",))
+    chosen = settings.pseudopotentials
+    sources = {}
+    for symbol in sorted(set(symbols)):
+        choice = chosen if isinstance(chosen, str) else (chosen or {}).get(symbol)
+        source = _chosen(symbol, choice) if choice else _default(symbol, families[0])
+        family = parse(symbol, source).family
+        if family is not None and family not in families:
+            logger.warning(
+                "The pseudopotential %s for %s was made for %s, but the functional is %s.",
+                *(source.name, symbol, family, settings.xc),
+            )
+        sources[symbol] = source
+    return sources
+
+
+@lru_cache(maxsize=128)
+def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
+    """The pseudopotential that `source` holds, which must be one for `symbol`."""
+    try:
+        pseudo = (read_upf if is_upf(source.text) else read_gth)(source)
+        if pseudo.symbol != symbol:
+            raise ValueError(f"it is for the element {pseudo.symbol}")
+        if not 0 < pseudo.valence <= atomic_numbers[symbol]:
+            raise ValueError(f"it gives {pseudo.valence:g} valence electrons")
+    except ValueError as error:
+        raise InputError(
+            f"The pseudopotential {source.name} cannot be used for {symbol}: {error}. "
+            f"Give a norm-conserving, scalar-relativistic file for {symbol} (SG15 and PseudoDojo "
+            "have them), or leave it out to take the built-in GTH table."
+        ) from None
+    return pseudo
+
+
+def _default(symbol: str, family: str) -> PseudoSource:
+    source = table_entry(symbol, f"GTH-{family}")
+    if source is None:
+        raise InputError(
+            f"The GTH-{family} table has no pseudopotential for {symbol}. "
+            f"Give a norm-conserving UPF or GTH file for {symbol} in pseudopotentials."
+        )
+    return source
+
+
+def _chosen(symbol: str, choice: str) -> PseudoSource:
+    try:
+        path = Path(choice).expanduser()
+        if path.is_dir():
+            return read_source(symbol, file_in_folder(symbol, path))
+        if path.is_file():
+            return read_source(symbol, path)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"The pseudopotential {choice} for {symbol} cannot be read: {error}. "
+            "Check the path and its permissions."
+        ) from None
+    source = table_entry(symbol, choice)
+    if source is None:
+        names = ", ".join(entry_names(symbol)) or "none"
+        raise InputError(
+            f"The pseudopotential '{choice}' for {symbol} is not in the GTH tables, and there is "
+            f"no file or folder {path.absolute()}. Correct the path, or name an entry. "
+            f"The tables have for {symbol}: {names}."
+        )
+    return source
