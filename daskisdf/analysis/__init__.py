@@ -1,1 +1,19 @@
-"""Analysis of stored runs."""
+"""Analysis of stored runs. Each function takes a store's path or a dataset from `open_run`."""
+
+from daskisdf.analysis.diffusion import mean_square_displacement
+from daskisdf.analysis.dos import density_of_states
+from daskisdf.analysis.drift import energy_drift
+from daskisdf.analysis.exporting import export
+from daskisdf.analysis.rdf import radial_distribution
+from daskisdf.analysis.report import write_report
+from daskisdf.analysis.spectrum import power_spectrum
+
+__all__ = [
+    "density_of_states",
+    "energy_drift",
+    "export",
+    "mean_square_displacement",
+    "power_spectrum",
+    "radial_distribution",
+    "write_report",
+]

@@ -1,0 +1,100 @@
+"""Choose frames of a run and read them in blocks of bounded size."""
+
+import os
+from collections.abc import Iterator
+from numbers import Integral
+
+import numpy as np
+import xarray as xr
+from ase.data import chemical_symbols
+
+from daskisdf.errors import InputError
+
+Store = str | os.PathLike[str]
+Run = xr.Dataset | Store
+
+BLOCK_BYTES = 2**23
+
+
+def opened(run: Run, *variables: str) -> xr.Dataset:
+    """The run as a dataset that has at least one frame of each of `variables`."""
+    if not isinstance(run, xr.Dataset):
+        from daskisdf.io.store import open_run
+
+        run = open_run(run)
+    if "step" not in run.sizes:
+        raise InputError("This dataset has no step dimension. Pick one frame as isel(step=[n]).")
+    if run.sizes["step"] == 0:
+        raise InputError("The run holds no frame yet. Wait for its first step, or resume it.")
+    if missing := [name for name in variables if name not in run.variables]:
+        raise InputError(f"The run has no {' or '.join(missing)}. Give a run of `daskisdf md`.")
+    return run
+
+
+def opened_dynamics(run: Run, *variables: str) -> xr.Dataset:
+    """As `opened`, for an analysis in which the steps must be steps in time."""
+    run = opened(run)
+    if (kind := run.attrs.get("kind", "md")) != "md":
+        raise InputError(f"This is a run of `daskisdf {kind}`. Give a run of `daskisdf md`.")
+    return opened(run, "time", *variables)
+
+
+def elements(run: xr.Dataset) -> dict[str, np.ndarray]:
+    """The indices of each element's atoms, in alphabetical order."""
+    symbols = np.array([chemical_symbols[number] for number in run["numbers"].values])
+    return {str(symbol): np.flatnonzero(symbols == symbol) for symbol in np.unique(symbols)}
+
+
+def fixed_components(run: xr.Dataset) -> np.ndarray:
+    """True for each atom and direction that was held still."""
+    if "fixed" not in run.variables:
+        return np.zeros((run.sizes["atom"], 3), dtype=bool)
+    return run["fixed"].values.astype(bool)
+
+
+def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset, float]:
+    """The frames on the output interval, and that interval in fs.
+
+    A run that stops between two output steps ends on a frame off the interval, which is left out.
+    """
+    gaps = np.diff(run["time"].values)
+    if len(gaps) > 1 and gaps[-1] < gaps[0] * (1 - 1e-6):
+        run, gaps = run.isel(step=slice(None, -1)), gaps[:-1]
+    if len(gaps) + 1 < least:
+        raise InputError(
+            f"{purpose} needs at least {least} evenly spaced frames and the run has "
+            f"{len(gaps) + 1}. Run more steps."
+        )
+    if not gaps[0] > 0 or not np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+        raise InputError(
+            f"{purpose} needs evenly spaced frames, but these lie {gaps.min():g} to "
+            f"{gaps.max():g} fs apart. Select an even stretch with run.sel(step=slice(a, b))."
+        )
+    return run, float(gaps.mean())
+
+
+def block_slices(run: xr.Dataset | xr.DataArray) -> Iterator[slice]:
+    """Slices along `step` in which one vector for each atom takes about BLOCK_BYTES."""
+    length = max(1, BLOCK_BYTES // (24 * run.sizes["atom"]))
+    for start in range(0, run.sizes["step"], length):
+        yield slice(start, start + length)
+
+
+def finite_values(array: xr.DataArray) -> np.ndarray:
+    values = np.asarray(array.values, dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"Some {array.name} are not numbers: the run blew up or its store is damaged. "
+            "Select the steps before that with run.sel(step=slice(0, n))."
+        )
+    return values
+
+
+def require_count(value: int, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(value: float, name: str, unit: str) -> None:
+    if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+        raise InputError(f"{name} must be a positive number in {unit}, not {value!r}.")

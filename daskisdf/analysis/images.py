@@ -1,0 +1,71 @@
+"""The frames of a run as ASE atoms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian
+
+from daskisdf.analysis.frames import block_slices, finite_values, fixed_components
+
+
+def atoms_at(run: xr.Dataset, positions: np.ndarray) -> Atoms:
+    """The run's atoms, cell, masses, moments and constraints at `positions` in angstrom."""
+    atoms = Atoms(run["numbers"].values, positions=positions, cell=run["cell"].values, pbc=True)
+    if not np.allclose(run["masses"].values, atoms.get_masses(), rtol=1e-12, atol=0):
+        atoms.set_masses(run["masses"].values)
+    if "moments" in run.variables and run["moments"].values.any():
+        atoms.set_initial_magnetic_moments(run["moments"].values)
+    fixed = fixed_components(run)
+    for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
+        indices = np.flatnonzero((fixed == mask).all(axis=1))
+        atoms.constraints.append(FixAtoms(indices) if mask.all() else FixCartesian(indices, mask))
+    return atoms
+
+
+class Images(Sequence[Atoms]):
+    """A sequence, as ASE's writers want it, that holds one block of frames at a time."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self._run = run
+        self._dynamics = run.attrs.get("kind") == "md"
+        self._template = atoms_at(run, np.zeros((run.sizes["atom"], 3)))
+        self._length = next(block_slices(run)).stop
+        self._start = -1
+        self._block: dict[str, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return self._run.sizes["step"]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return Images(self._run.isel(step=index))
+        index = range(len(self))[index]
+        if (start := index - index % self._length) != self._start:
+            self._block, self._start = self._read(start), start
+        frame = {name: values[index - start] for name, values in self._block.items()}
+
+        atoms = self._template.copy()
+        atoms.positions = frame["positions"]
+        atoms.info["step"] = int(frame["step"])
+        if self._dynamics:
+            atoms.info["time_fs"] = float(frame["time"])
+            atoms.set_velocities(frame["velocities"] / units.fs)
+        results = {
+            "energy": float(frame.get("zero_smearing_energy", frame["potential_energy"])),
+            "free_energy": float(frame["potential_energy"]),
+            "forces": frame["forces"],
+        }
+        # Between the outer steps of multiple time steps the hybrid was never evaluated.
+        if known := {name: value for name, value in results.items() if np.isfinite(value).all()}:
+            atoms.calc = SinglePointCalculator(atoms, **known)
+        return atoms
+
+    def _read(self, start: int) -> dict[str, np.ndarray]:
+        block = self._run.isel(step=slice(start, start + self._length))
+        names = ["step", "time", "velocities", "forces", "potential_energy", "zero_smearing_energy"]
+        values = {name: block[name].values for name in names if name in block.variables}
+        return values | {"positions": finite_values(block["positions"])}

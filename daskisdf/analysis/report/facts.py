@@ -1,0 +1,89 @@
+"""The words and tables of a report."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from daskisdf.analysis.frames import fixed_components
+from daskisdf.analysis.images import atoms_at
+from daskisdf.analysis.report.history import largest_forces
+from daskisdf.analysis.report.page import Headline
+
+KINDS = {"md": "Molecular dynamics", "relax": "Relaxation", "scf": "Single point"}
+STATUSES = {
+    "unfinished": "This run is unfinished: it is still going or was stopped. "
+    "`daskisdf resume` continues it.",
+    "unconverged": "This run did not converge. Its last frame is not a final result.",
+}
+
+
+def subtitle(run: xr.Dataset, name: str) -> str:
+    formula = atoms_at(run, np.zeros((run.sizes["atom"], 3))).get_chemical_formula("hill")
+    kind = f"{KINDS[run.attrs['kind']]} of {formula}"
+    return " · ".join(filter(None, [kind, run.attrs["settings"].get("xc"), name]))
+
+
+def warnings(run: xr.Dataset) -> list[str]:
+    status = run.attrs["status"]
+    return [] if status == "finished" else [STATUSES.get(status, f"This run is {status}.")]
+
+
+def headlines(run: xr.Dataset) -> list[Headline]:
+    last = run.isel(step=[-1])
+    steps = int(last["step"][0])
+    if run.attrs["kind"] == "md":
+        found = [Headline("Simulated", f"{float(last['time'][0]):,.10g} fs", f"{steps:,} steps")]
+        if (builds := run["exchange_builds"].values[run["step"].values > 0]).any():
+            found.append(Headline("Exchange builds", f"{np.nanmean(builds):.1f}", "a stored step"))
+        return found
+    found = [
+        Headline("Free energy", f"{float(last['potential_energy'][0]):.6f}", "eV"),
+        Headline("Largest force", f"{largest_forces(last)[0]:.4f}", "eV/Å"),
+    ]
+    if run.attrs["kind"] == "relax":
+        change = float(last["potential_energy"][0] - run["potential_energy"][0])
+        found += [Headline("Energy change", f"{change:.6f}", "eV"), Headline("Steps", f"{steps}")]
+    return found
+
+
+def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
+    atoms = atoms_at(run, np.zeros((run.sizes["atom"], 3)))
+    system = {
+        "atoms": len(atoms),
+        "with a fixed direction": int(fixed_components(run).any(axis=1).sum()) or None,
+        "cell lengths": " ".join(f"{length:.4f}" for length in atoms.cell.lengths()) + " Å",
+        "cell angles": " ".join(f"{angle:.2f}°" for angle in atoms.cell.angles()),
+        "volume": f"{atoms.get_volume():.3f} Å³",
+        "stored frames": run.sizes["step"],
+    }
+    return {
+        "Settings": _rows(run.attrs["settings"]),
+        "Job": _rows(run.attrs["parameters"]) | _rows(system),
+        "Pseudopotentials and versions": _rows(run.attrs["pseudopotentials"])
+        | _rows(run.attrs["versions"]),
+    }
+
+
+def atom_table(run: xr.Dataset) -> list[list[str]]:
+    last = run.isel(step=-1)
+    atoms = atoms_at(run, last["positions"].values)
+    values = np.hstack([atoms.positions, last["forces"].values]).round(5) + 0.0
+    rows = [["atom", "", "x (Å)", "y", "z", "force x (eV/Å)", "y", "z", "fixed"]]
+    for i, fixed in enumerate(fixed_components(run)):
+        numbers = [f"{value:.5f}" if np.isfinite(value) else "" for value in values[i]]
+        directions = "".join(np.array(list("xyz"))[fixed])
+        rows.append([str(i), atoms.symbols[i], *numbers, directions])
+    return rows
+
+
+def _rows(values: Mapping[str, object]) -> dict[str, str]:
+    return {key: _text(value) for key, value in values.items() if value is not None}
+
+
+def _text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return " ".join(map(_text, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,84 @@
+"""Panels of what a run recorded at each step."""
+
+import numpy as np
+import xarray as xr
+from ase import units
+
+from daskisdf.analysis.drift import energy_drift
+from daskisdf.analysis.frames import block_slices, fixed_components
+from daskisdf.analysis.report.page import Headline, Panel
+from daskisdf.analysis.report.plots import Curve, plot
+
+
+def energies(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    names = [name for name in ("potential", "kinetic", "conserved") if f"{name}_energy" in run]
+    series = np.array([run[f"{name}_energy"].values for name in names])
+    first = np.isfinite(series).all(axis=0).argmax()
+    changes = (series - series[:, [first]]) * 1000 / run.sizes["atom"]
+    curves = [Curve(x, changes[i], name, color=i) for i, name in enumerate(names)]
+    caption = f"Change since step {int(run['step'][first])}."
+    return Panel("Energy", plot(curves, x_label, "meV/atom"), caption)
+
+
+def temperature(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    kelvin = run["temperature"].values
+    return Panel(
+        "Temperature",
+        plot([Curve(x, kelvin, color=1)], x_label, "K", level=kelvin.mean()),
+        f"Mean {kelvin.mean():.1f} K (dotted), standard deviation {kelvin.std():.1f} K.",
+        (Headline("Mean temperature", f"{kelvin.mean():.1f}", "K"),),
+    )
+
+
+def drift(run: xr.Dataset) -> Panel:
+    result = energy_drift(run)
+    x = result["time"].values
+    curves = [
+        Curve(x, result["change"].values, "conserved energy", color=2),
+        Curve(x, result["line"].values, "least-squares line", color=None, dashed=True),
+    ]
+    slope = f"{float(result['slope']):.1e} ± {float(result['slope_error']):.1e}"
+    caption = (
+        f"Slope {slope} Ha/atom/ps (one standard error) over {len(x):,} frames; "
+        f"fluctuation about the line {float(result['fluctuation']):.1e} Ha/atom."
+    )
+    if abs(result["slope"]) * np.ptp(x) / 1000 < 2 * result["fluctuation"] or np.ptp(x) < 100:
+        caption += " The run is too short to tell this slope from the fluctuation."
+    return Panel(
+        "Energy drift",
+        plot(curves, "time (fs)", "Ha/atom"),
+        caption,
+        (Headline("Energy drift", slope, "Ha/atom/ps"),),
+    )
+
+
+def largest_forces(run: xr.Dataset) -> np.ndarray:
+    """The largest force on an atom in each frame, along its free directions only."""
+    free = ~fixed_components(run)
+    blocks = (run["forces"].isel(step=block).values for block in block_slices(run))
+    return np.concatenate([np.linalg.norm(f * free, axis=-1).max(axis=-1) for f in blocks])
+
+
+def forces(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    largest = largest_forces(run)
+    image = plot([Curve(x, largest, color=1)], x_label, "eV/Å", log=bool((largest > 0).all()))
+    return Panel("Largest force", image, "On any atom, along the directions that are not fixed.")
+
+
+def fit_error(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    errors = np.abs(run["fit_error"].values) / units.Hartree
+    return Panel(
+        "ISDF fit error",
+        plot([Curve(x, errors, color=3)], x_label, "Ha/atom", level=0),
+        f"Estimated error of the fitted exchange energy: at most {np.nanmax(errors):.1e} Ha/atom.",
+    )
+
+
+def _abscissa(run: xr.Dataset) -> tuple[np.ndarray, str]:
+    if run.attrs["kind"] == "md":
+        return run["time"].values, "time (fs)"
+    return run["step"].values, "step"

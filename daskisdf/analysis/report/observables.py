@@ -1,0 +1,98 @@
+"""Panels of structure, motion and electronic levels."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import xarray as xr
+
+from daskisdf.analysis.diffusion import mean_square_displacement
+from daskisdf.analysis.dos import density_of_states
+from daskisdf.analysis.frames import Store
+from daskisdf.analysis.rdf import radial_distribution
+from daskisdf.analysis.report.page import Panel
+from daskisdf.analysis.report.plots import Curve, plot
+from daskisdf.analysis.spectrum import power_spectrum
+
+RDF_CENTERS = 100_000  # atoms times frames: enough for a smooth curve
+RDF_FRAMES = 2000
+
+
+def structure(run: xr.Dataset) -> Panel:
+    if run.attrs["kind"] != "md":
+        run = run.isel(step=[-1])
+    frames = min(RDF_FRAMES, max(1, RDF_CENTERS // run.sizes["atom"]))
+    result = radial_distribution(run, bins=150, every=-(-run.sizes["step"] // frames))
+    pairs = combinations_with_replacement(result["center"].values, 2)
+    curves = [
+        Curve(result["r"].values, result["g"].loc[a, b].values, f"{a}-{b}", color=i)
+        for i, (a, b) in enumerate(pairs)
+    ]
+    used = result.attrs["frames"]
+    source = "the last frame" if run.sizes["step"] == 1 else f"{used:,} frames"
+    caption = f"From {source}, with all periodic images, in bins of 0.04 Å."
+    return Panel("Radial distribution", plot(curves, "r (Å)", "g(r)", level=1), caption)
+
+
+def vibrations(run: xr.Dataset) -> Panel:
+    result = power_spectrum(run)
+    held = result["total"].values.cumsum()
+    x = result["wavenumber"].values
+    shown = x <= max(1.2 * x[np.argmax(held >= 0.999 * held[-1])], 100)
+    curves = [
+        Curve(x[shown], 1000 * power.values[shown], str(power["element"].values), color=i)
+        for i, power in enumerate(result["power"])
+    ]
+    if len(curves) > 1:
+        total = 1000 * result["total"].values[shown]
+        curves.append(Curve(x[shown], total, "total", color=None, dashed=True))
+    return Panel(
+        "Power spectrum",
+        plot(curves, "wavenumber (1/cm)", "meV cm"),
+        "Of the mass-weighted velocities; the area is the mean kinetic energy. "
+        f"Resolution {result.attrs['resolution']:.0f} /cm, highest wavenumber {x[-1]:.0f} /cm.",
+        warning=result.attrs.get("warning", ""),
+    )
+
+
+def displacement(run: xr.Dataset) -> Panel:
+    result = mean_square_displacement(run)
+    curves, remarks = [], []
+    for i, symbol in enumerate(result["element"].values):
+        own = result.sel(element=symbol)
+        curves.append(Curve(own["lag"].values, own["msd"].values, str(symbol), color=i))
+        remarks.append(f"{symbol}: {_diffusion(own)}.")
+    image = plot(curves, "lag (fs)", "Å²", shade=result.attrs["fit"])
+    caption = "Over all time origins, fitted in the shaded range. " + " ".join(remarks)
+    return Panel("Mean-square displacement", image, caption)
+
+
+def _diffusion(own: xr.Dataset) -> str:
+    exponent, error = float(own["exponent"]), float(own["diffusion_error"])
+    if np.isnan(exponent):
+        return "at rest"
+    if abs(exponent - 1) > 0.25:
+        return f"not diffusive (grows as the power {exponent:.1f} of the lag)"
+    # A vibration passes through the power 1 on its way from free flight to its plateau.
+    if own["msd"].max() < 1:
+        return "moved under 1 Å, too little for a diffusion coefficient"
+    bar = f" ± {error:.1e}" if np.isfinite(error) else ""
+    return f"D = {float(own['diffusion']):.2e}{bar} cm²/s"
+
+
+def levels(store: Store) -> Panel:
+    result = density_of_states(store)
+    fermi = float(result["fermi_level"])
+    x = result["energy"].values - fermi
+    curves = []
+    for i, spin in enumerate(result["spin"].values):
+        sign, label = (-1) ** i, "" if spin == "both" else f"spin {spin}"
+        curves.append(Curve(x, sign * result["occupied"].values[i], color=i, fill=True))
+        curves.append(Curve(x, sign * result["dos"].values[i], label, color=i))
+    complete = round(float(result["complete_below"]) - fermi, 1) + 0.0
+    return Panel(
+        "Density of states",
+        plot(curves, "energy from the Fermi level (eV)", "states/eV", mark=0),
+        f"At the last checkpoint, in Gaussians of {result.attrs['width']:g} eV; occupied states "
+        f"are shaded. The Fermi level is {fermi:.3f} eV. Above {complete:.1f} eV on this axis "
+        "states are missing: more bands would show them.",
+    )
