@@ -6,13 +6,13 @@ import math
 import re
 import tomllib
 import zlib
-from os import PathLike
+from os import PathLike, fstat
 from pathlib import Path
 from typing import Any
 
 from daskisdf.errors import InputError
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 256 * 2**20
 MAX_TOML_CHARACTERS = 2**20
 
 _MARKS = (
@@ -92,9 +92,11 @@ def excerpt(text: str) -> str:
 def _read_bytes(path: Path) -> bytes:
     try:
         with path.expanduser().open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1) if file.peek(2)[:2] != b"\x1f\x8b" else None
-            if data is None:
-                data = gzip.GzipFile(fileobj=file).read(MAX_FILE_BYTES + 1)
+            size = fstat(file.fileno()).st_size
+            if size <= MAX_FILE_BYTES:  # pipes and compressed files show their size only when read
+                stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+                data = stream.read(MAX_FILE_BYTES + 1)
+                size = len(data)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the name and the folder.") from None
     except IsADirectoryError:
@@ -102,7 +104,7 @@ def _read_bytes(path: Path) -> bytes:
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {reason}.") from None
-    if len(data) > MAX_FILE_BYTES:
+    if size > MAX_FILE_BYTES:
         raise InputError(
             f"{path} is too large: the limit on file size is {MAX_FILE_BYTES // 2**20} MiB. "
             "If it is a trajectory, save the frame you want in a file of its own."

@@ -27,7 +27,7 @@ def check_atoms(atoms: Atoms) -> None:
             "Remove it or give its element."
         )
     check_cell(atoms.cell.array)
-    _check_values(atoms)
+    check_values(atoms)
     distance, first, second = closest_pair(atoms)
     if distance < (OVERLAP_IN_HYDROGEN if (atoms.numbers == 1).all() else OVERLAP):
         one, other = (f"{index + 1} ({atoms.symbols[index]})" for index in (first, second))
@@ -104,7 +104,7 @@ def _two_nearest(points: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np
     return np.take_along_axis(distances, nearest, axis=1), nearest
 
 
-def _check_values(atoms: Atoms) -> None:
+def check_values(atoms: Atoms) -> None:
     valid = {
         "position": np.abs(atoms.positions) <= MAX_LENGTH,
         "mass": np.isfinite(atoms.get_masses()) & (atoms.get_masses() > 0),

@@ -1,19 +1,20 @@
 """Words, numbers and elements from the lines of a file, with errors that name the line."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+from ase.data import atomic_numbers, chemical_symbols
 
 from daskisdf.errors import InputError
 from daskisdf.io.text import excerpt, parse_number
 
+MAX_LINES = 1_000_000  # of a file that is held whole; trajectories are read frame by frame
 ISOTOPES = {"D": 2.01410177811, "T": 3.01604928132}  # masses in u
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 
-@dataclass(frozen=True, slots=True)
-class Line:
+class Line(NamedTuple):
     number: int
     text: str
 
@@ -32,11 +33,14 @@ class Line:
         return value
 
     def vector(self, what: str, start: int = 0) -> list[float]:
-        words = self.words[start : start + 3]
-        values = [self.value(word, what) for word in words]
+        values = [self.value(word, what) for word in self.words[start : start + 3]]
         if len(values) < 3:
             raise self.error(f"expected three numbers for {what}")
         return values
+
+    def has_vector(self, start: int = 0) -> bool:
+        words = self.words[start : start + 3]
+        return len(words) == 3 and all(parse_number(word) is not None for word in words)
 
     def element(self, label: str) -> str:
         symbol = element_of(label)
@@ -45,22 +49,24 @@ class Line:
         return symbol
 
 
-def lines_of(text: str, start: int = 0, first: int = 1) -> Iterator[Line]:
-    """Lines one at a time from offset `start`, so that a long trajectory is never split whole."""
-    while start < len(text):
-        end = text.find("\n", start)
-        end = len(text) if end < 0 else end
-        yield Line(first, text[start:end])
-        start, first = end + 1, first + 1
+def lines_of(text: str) -> Iterator[Line]:
+    """Lines one at a time, so that a long trajectory is never split whole."""
+    for number, match in enumerate(_LINE.finditer(text), start=1):
+        yield Line(number, match[0].rstrip())
 
 
-def filled(lines: Iterator[Line], comment: str = "#") -> Iterator[Line]:
+def filled(lines: Iterable[Line], comment: str = "#") -> Iterator[Line]:
     """The lines that hold something, without their comments."""
     pattern = re.compile(f"[{comment}]")
     for line in lines:
         text = pattern.split(line.text, maxsplit=1)[0]
         if text.strip():
             yield Line(line.number, text)
+
+
+def check_length(text: str) -> None:
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"the limit for this format is {MAX_LINES} lines. Save a single frame.")
 
 
 def take(lines: Iterator[Line], what: str) -> Line:
@@ -74,14 +80,19 @@ def whole_number(word: str) -> int | None:
     return int(word) if re.fullmatch(r"\+?[0-9]{1,18}", word) else None
 
 
+def is_element(symbol: str) -> bool:
+    return bool(atomic_numbers.get(symbol)) or symbol in ISOTOPES
+
+
+def leading_letters(label: str) -> str:
+    return re.split(r"[^A-Za-z]", label, maxsplit=1)[0]
+
+
 def element_of(label: str) -> str | None:
-    """The element, or D or T, in a label such as Fe, FE, fe2, Fe3+, Fe_pv or 26."""
+    """The element, or D or T, in a label such as Fe, FE, fe2, Fe3+, Fe_pv, OW or 26."""
     if (number := whole_number(label)) is not None:
         return chemical_symbols[number] if 0 < number < len(chemical_symbols) else None
-    match = re.match(r"[A-Za-z]*", label)
-    symbol = match[0].capitalize() if match else ""
-    return symbol if atomic_numbers.get(symbol) or symbol in ISOTOPES else None
-
-
-def mass_of(symbol: str) -> float:
-    return ISOTOPES.get(symbol) or float(atomic_masses[atomic_numbers[symbol]])
+    symbol = leading_letters(label).capitalize()
+    if symbol in ("Ow", "Hw"):
+        return symbol[0]
+    return symbol if is_element(symbol) else None
