@@ -1,0 +1,131 @@
+"""Fourier transforms between a sphere and its grid, skipping the lines that hold no wave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from ducc0.fft import c2c, c2r, r2c
+
+from daskisdf.basis.sphere import Sphere
+from daskisdf.parallel.kernels import is_single, matched, squared_modulus
+
+# Grid points in one batch of transforms, so that it stays in the cache.
+BATCH_POINTS = 2**17
+
+
+def batches(count: int, points: int) -> Iterator[slice]:
+    size = max(1, BATCH_POINTS // points)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+class Transform:
+    """Work space for batches of transforms. What `to_grid` returns lasts until the next call."""
+
+    def __init__(self, sphere: Sphere, like: np.ndarray) -> None:
+        self._sphere = sphere
+        n1, n2, n3 = sphere.shape
+        box = (n1, n2, n3 // 2 + 1 if sphere.real else n3)
+        batch = max(1, min(BATCH_POINTS // sphere.points, len(like)))
+        dtype = sphere.dtype(is_single(like.dtype))
+        self._box = np.empty((batch, *box), np.result_type(dtype, np.complex64))
+        self._values = np.empty((batch, *sphere.shape), dtype) if sphere.real else self._box
+        offsets = np.arange(batch)[:, None] * self._box[0].size
+        miller = sphere.miller
+        self._index = offsets + np.ravel_multi_index(tuple(miller.T), box, mode="wrap")
+        if sphere.real:
+            self._plane = np.flatnonzero(miller[:, 2] == 0)
+            mirrored = tuple(-miller[self._plane].T)
+            self._mirror = offsets + np.ravel_multi_index(mirrored, box, mode="wrap")
+        self._unscale = matched(1 / sphere.scale, like)
+        self._rescale = matched(sphere.scale / sphere.points, like)
+        filled2, filled3 = (_filled(miller[:, axis], sphere.shape[axis]) for axis in (1, 2))
+        every = slice(None)
+        self._passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]
+        self._passes += [(2, (every, every, every, s3)) for s3 in filled3]
+
+    def to_grid(self, stored: np.ndarray) -> np.ndarray:
+        count = len(stored)
+        box, flat = self._box[:count], self._box.reshape(-1)
+        coefficients = self._sphere.as_complex(stored) * self._unscale
+        box.view(np.uint8).fill(0)
+        flat[self._index[:count].ravel()] = coefficients.ravel()
+        if self._sphere.real:
+            flat[self._mirror[:count].ravel()] = coefficients[:, self._plane].conj().ravel()
+        for axis, region in self._passes:
+            c2c(box[region], axes=(axis,), forward=False, out=box[region])
+        values = self._values[:count]
+        if self._sphere.real:
+            c2r(box, axes=(3,), lastsize=values.shape[3], forward=False, out=values)
+        else:
+            c2c(box, axes=(3,), forward=False, out=values)
+        return values.reshape(count, -1)
+
+    def to_sphere(self, values: np.ndarray) -> np.ndarray:
+        count = len(values)
+        box = self._box[:count]
+        first = r2c if self._sphere.real else c2c
+        first(values.reshape(count, *self._sphere.shape), axes=(3,), out=box)
+        for axis, region in reversed(self._passes):
+            c2c(box[region], axes=(axis,), out=box[region])
+        return self._sphere.from_complex(box.take(self._index[:count]) * self._rescale)
+
+
+def to_grid(stored: np.ndarray, sphere: Sphere) -> np.ndarray:
+    """The values of stored functions on the flattened grid."""
+    transform = Transform(sphere, stored)
+    values = np.empty((len(stored), sphere.points), stored.dtype)
+    for batch in batches(len(stored), sphere.points):
+        values[batch] = transform.to_grid(stored[batch])
+    return values
+
+
+def to_sphere(values: np.ndarray, sphere: Sphere) -> np.ndarray:
+    """The part of functions on the grid that lies within the sphere."""
+    transform = Transform(sphere, values)
+    stored = np.empty((len(values), sphere.size), values.dtype)
+    for batch in batches(len(values), sphere.points):
+        stored[batch] = transform.to_sphere(values[batch])
+    return stored
+
+
+def multiply(stored: np.ndarray, sphere: Sphere, factor: np.ndarray) -> np.ndarray:
+    """Stored functions times a real function on the grid."""
+    transform = Transform(sphere, stored)
+    # For complex values, scaling the pairs of reals is faster than a mixed product.
+    factor = matched(factor, stored) if sphere.real else matched(factor, stored).repeat(2)
+    product = np.empty_like(stored)
+    for batch in batches(len(stored), sphere.points):
+        values = transform.to_grid(stored[batch])
+        values.view(factor.dtype)[...] *= factor
+        product[batch] = transform.to_sphere(values)
+    return product
+
+
+def summed_squares(stored: np.ndarray, sphere: Sphere, weights: np.ndarray) -> np.ndarray:
+    """sum_n w_n |f_n(r)|^2 on the grid."""
+    stored, weights = stored[weights != 0], matched(weights[weights != 0], stored)
+    transform = Transform(sphere, stored)
+    total = np.zeros(sphere.points, weights.dtype)
+    for batch in batches(len(stored), sphere.points):
+        squares = squared_modulus(transform.to_grid(stored[batch]))
+        total += np.dot(weights[batch], squares)
+    return total.astype(float)
+
+
+def convolve(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Convolve a batch of 3D functions in place; `kernel` covers the box of their transform."""
+    if np.iscomplexobj(values):
+        c2c(values, axes=(1, 2, 3), out=values)
+        values *= kernel
+        return c2c(values, axes=(1, 2, 3), forward=False, out=values)
+    box = r2c(values, axes=(1, 2, 3))
+    box *= kernel
+    size = values.shape[3]
+    return c2r(box, (1, 2, 3), size, forward=False, out=values, allow_overwriting_input=True)
+
+
+def _filled(indices: np.ndarray, length: int) -> list[slice]:
+    """The stretches of an axis that Miller indices fall on."""
+    low, high = min(int(indices.min()), 0), max(int(indices.max()), 0)
+    if high - low + 1 >= length - 1 and low < 0:
+        return [slice(None)]
+    return [slice(0, high + 1)] + ([slice(length + low, length)] if low < 0 else [])
