@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from daskisdf.functionals.definitions import Part
-from daskisdf.functionals.libxc import Derivatives, evaluate_parts
+from daskisdf.functionals.libxc import Derivatives
+from daskisdf.functionals.table import evaluate_from_table
+from daskisdf.functionals.wpbeh import evaluate_smoothly
 
 VACUUM = 1e-10
 # pw.x drops the gradient correction below a density of 1e-6, where it would turn noise into
@@ -29,6 +31,7 @@ def evaluate(
 
     `density_sr` has one row (the total) or two (up, down); `sigma_xr` has the products of their
     gradients, one row or three (up up, up down, down down), and may be None for LDA and HF.
+    `tabulated` takes what it can from a spline table: everything but correlation with spin.
     """
     spins, points = density_sr.shape
     if sigma_xr is None and any(part.needs_gradient for part in parts):
@@ -65,7 +68,9 @@ def _polarized(
 def _outside_vacuum(
     parts: tuple[Part, ...], density_sr: np.ndarray, sigma_xr: np.ndarray, tabulated: bool
 ) -> Derivatives:
-    kernel = partial(evaluate_parts, parts)
+    # LDA is cheap as it is, and Perdew-Zunger has a kink at rs = 1 that a spline would smear.
+    tabulated = tabulated and any(part.needs_gradient for part in parts)
+    kernel = partial(evaluate_from_table if tabulated else evaluate_smoothly, parts)
     total_r = density_sr.sum(axis=0)
     if total_r.min(initial=np.inf) >= FADE_ABOVE:
         return kernel(density_sr, sigma_xr)

@@ -14,7 +14,7 @@ _FILLING_ORDER = sorted(
     ((n, l) for n in range(1, 8) for l in range(min(n, HIGHEST_L + 1))),
     key=lambda shell: (sum(shell), shell[0]),
 )
-# Against that order, these atoms move electrons into a d shell from the outer s or from the f shell.
+# Against that order, these atoms move electrons into a d shell from the outer s or the f shell.
 _FROM_S = {"Cr": 1, "Cu": 1, "Nb": 1, "Mo": 1, "Ru": 1, "Rh": 1, "Pd": 2, "Ag": 1, "Pt": 1, "Au": 1}
 _FROM_F = {"La": 1, "Ce": 1, "Gd": 1, "Ac": 1, "Th": 2, "Pa": 1, "U": 1, "Np": 1, "Cm": 1}
 

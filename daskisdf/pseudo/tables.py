@@ -35,7 +35,8 @@ def entry_names(symbol: str) -> list[str]:
 def _entries_of(symbol: str) -> Iterator[tuple[list[str], str]]:
     for table in _TABLES:
         for element, names, text in _table(table):
-            if element == symbol and names[0].startswith("GTH"):
+            # POTENTIAL_UZH also holds all-electron entries, and "NA" for those not yet made.
+            if element == symbol and names[0].startswith("GTH") and not text.endswith("NA\n"):
                 yield names, text
 
 

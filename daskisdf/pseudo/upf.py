@@ -1,6 +1,6 @@
 """Norm-conserving UPF files, versions 1 and 2.
 
-Real files are often not well-formed XML, and version 1 is none, so sections are found by their tags.
+Version 1 is no XML and version 2 often not well-formed, so sections are found by their tags.
 """
 
 # ruff: noqa: E741
@@ -130,6 +130,8 @@ def _projectors_v1(text: str, count: int, size: int) -> tuple[list[_Projector], 
         if len(lines) < 3:
             raise ValueError("a PP_BETA is incomplete")
         l, reach = _leading(lines[0], 2, "PP_BETA")[1], _leading(lines[1], 1, "PP_BETA")[0]
+        if reach < 3 or not (reach.is_integer() and l.is_integer()):
+            raise ValueError("a PP_BETA does not give its angular momentum and its length")
         values = _leading(" ".join(lines[2:]), min(int(reach), size), "PP_BETA")
         projectors.append(_Projector(int(l), values))
     if len(projectors) != count:
@@ -233,4 +235,7 @@ def _number(attributes: dict[str, str], key: str) -> float:
 
 
 def _is_true(attributes: dict[str, str], key: str) -> bool:
-    return attributes.get(key, "F").strip(".").upper().startswith("T")
+    value = attributes.get(key, "F").strip(".").upper()
+    if not value.startswith(("T", "F")):
+        raise ValueError(f"its {key} is neither true nor false")
+    return value.startswith("T")
