@@ -94,11 +94,11 @@ def read_sites(block: Block, formula: Formula) -> Sites:
         raise columns[axes[0]][0].line.error("each _atom_site needs x, y and z, in one loop")
 
     symbols, coordinates, attached = [], [], []
-    for values in zip(*columns.values(), strict=True):
-        row = {name: value for name, value in zip(columns, values, strict=True) if value.known}
+    for cells in zip(*columns.values(), strict=True):
+        row = {name: value for name, value in zip(columns, cells, strict=True) if value.known}
         label = row.get("type_symbol") or row.get("label")
         if label is None:
-            raise values[0].line.error("the site has no _atom_site_type_symbol and no label")
+            raise cells[0].line.error("the site has no _atom_site_type_symbol and no label")
         symbol = _element(label, formula, "type_symbol" in row)
         dummy = "calc_flag" in row and row["calc_flag"].text.lower() == "dum"
         if dummy or not row.keys() >= set(axes):

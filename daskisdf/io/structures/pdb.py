@@ -16,9 +16,10 @@ from daskisdf.io.structures.symmetry import expand, settings_named
 from daskisdf.io.text import excerpt, parse_number
 
 # In these residues the first letter of an atom's name is its element: CA is carbon, HG hydrogen.
-_ORGANIC_RESIDUES = frozenset(
-    "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL ACE NME "
-    "ASH CYX GLH HID HIE HIP HSD HSE HSP LYN DA DC DG DT HOH WAT SOL H2O TIP TIP3".split()  # noqa: SIM905
+_ORGANIC_RESIDUES = re.compile(
+    "ALA|ARG|AS[NPH]|CY[SX]|GL[NUYH]|HI[SDEP]|HS[DEP]|ILE|LEU|LY[SN]|MET|PHE|PRO|SER|THR|TRP|TYR"
+    "|VAL|ACE|NME|D[ACGT]|HOH|WAT|SOL|H2O|TIP3?",
+    re.I,
 )
 _CHARMM_IONS = {"SOD": "Na", "POT": "K", "CLA": "Cl", "CAL": "Ca", "CES": "Cs", "BAR": "Ba"}
 _ATOM = re.compile(r"ATOM(?![A-Z])|HETATM", re.I)
@@ -59,7 +60,8 @@ def read(text: str, request: Request) -> Atoms:
                 f"the space group {excerpt(group)} is unknown or lacks its origin choice (:1 or "
                 ":2); write 'P 1' if the file lists every atom of the cell"
             )
-        sites, owners = expand(symbols, positions @ np.linalg.inv(cell), *settings.values(), cell)
+        (operations,) = settings.values()
+        sites, owners = expand(symbols, positions @ np.linalg.inv(cell), operations, cell)
         notes.append(f"The space group {group} turns {len(symbols)} atoms into {len(owners)}.")
         symbols, positions = [symbols[owner] for owner in owners], sites @ cell
     return assemble(symbols, positions, cell, notes)
@@ -130,7 +132,7 @@ def _element(record: _Record, aligned: bool) -> str:
     fits_one = is_element(one) and (len(letters) == 1 or one in "HDCNOPS")
     fits_two = len(letters) == 2 and is_element(two)
     if fits_one and fits_two:
-        if residue in _ORGANIC_RESIDUES and two not in ("Cl", "Na", "Si"):
+        if _ORGANIC_RESIDUES.fullmatch(residue) and two not in ("Cl", "Na", "Si"):
             return one
         if letters == two or two in ("Cl", "Si") or letters.upper() == leading_letters(residue):
             return two
@@ -157,7 +159,7 @@ def _check_complete(records: list[_Record], symbols: list[str]) -> None:
                 )
     if {"H", "D", "T"}.isdisjoint(symbols):
         for record in records:
-            if record.residue.upper() in _ORGANIC_RESIDUES:
+            if _ORGANIC_RESIDUES.fullmatch(record.residue):
                 raise InputError(
                     f"hydrogen atoms have no coordinates: the file has none, but the residue "
                     f"{record.residue} on line {record.line.number} needs them. Add them first."

@@ -23,7 +23,7 @@ _HEAD = 2**20
 _READERS = {
     "POSCAR": "daskisdf.io.structures.poscar",
     "XYZ": "daskisdf.io.structures.xyz",
-    # "pw.x input": "daskisdf.io.espresso.structure",
+    "pw.x input": "daskisdf.io.espresso.structure",
     "CIF": "daskisdf.io.structures.cif",
     "XSF": "daskisdf.io.structures.xsf",
     "PDB": "daskisdf.io.structures.pdb",

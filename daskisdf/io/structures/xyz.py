@@ -67,7 +67,7 @@ def _frames(text: str) -> Iterator[tuple[Line, list[Line]]]:
             continue
         check_count(count)
         comment = next(lines, Line(header.number + 1, ""))
-        rows = (line for line in lines if line.text and not line.text.lstrip().startswith("#"))
+        rows: Iterator[Line] = (line for line in lines if line.text.lstrip()[:1] not in "#")
         if not comment.text and (first := next(rows, None)):
             if _is_atom(first):
                 rows = chain([first], rows)
@@ -131,8 +131,7 @@ def _symbols(
         raise comment.error(
             'this LAMMPS file has no species, only type numbers; give them with --species "O H"'
         )
-    known = {label: row.element(label) for label, row in dict(zip(labels, rows)).items()}  # noqa: B905
-    return [known[label] for label in labels]
+    return [row.element(label) for label, row in zip(labels, rows, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Inputs of Quantum ESPRESSO's pw.x."""

@@ -1,0 +1,236 @@
+"""From a pw.x input to settings that give the same energy: pw.x's defaults, not ours."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from daskisdf.errors import InputError
+from daskisdf.io.espresso.mesh import has_lattice_symmetry, read_mesh
+from daskisdf.io.espresso.potentials import find_files
+from daskisdf.io.espresso.syntax import PwInput
+from daskisdf.pseudo import Pseudopotential, parse
+from daskisdf.pseudo.sources import _chosen
+from daskisdf.settings import Settings
+
+_SCREENING = 0.106  # 1/bohr
+_D2_SCALE = 0.75  # for every functional
+_EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
+_FUNCTIONALS = {
+    "HSE06": ("hse", "hse06", "sla pw hse pbc"),
+    "PBE0": ("pbe0", "pb0x pw pb0x pbc"),
+    "PBE": ("pbe", "sla pw pbx pbc", "sla pw pbe pbe"),
+    "LDA": ("pz", "lda", "sla pz", "sla pz nogx nogc"),
+    "HF": ("hf",),
+}
+_DISPERSIONS = {"none": None, "grimme-d2": "D2", "dft-d": "D2", "dft-d2": "D2", "d2": "D2"}
+_GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
+
+
+def read_settings(
+    found: PwInput, atoms: Atoms, folder: Path, overrides: Mapping[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    """User values for Settings. What `overrides` sets is not asked of the file."""
+    values = _cutoffs(found, overrides, notes) | _occupations(found, overrides, notes)
+    values |= _spin(found, values | dict(overrides)) | _dispersion(found, overrides)
+    values |= _mesh(found, atoms, overrides, notes)
+    if charge := found.number("tot_charge", 0):
+        values["charge"] = charge
+    if threshold := found.number("conv_thr", 0):
+        values["tolerance"] = f"{threshold / len(atoms):.6g} Ry"
+    values |= overrides
+
+    symbols = set(atoms.get_chemical_symbols())
+    given = _canonical("pseudopotentials", overrides.get("pseudopotentials") or {})
+    if not isinstance(given, str):
+        values["pseudopotentials"] = find_files(found, folder, symbols - set(given)) | given
+    xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found)
+    bands = found.integer("nbnd", 0)
+    needs_bands = not bands and "bands" not in values and values.get("smearing")
+    if xc is None or needs_bands:
+        potentials = _load(symbols, values["pseudopotentials"])
+        xc = xc or _functional_of(potentials, notes)
+    if needs_bands:
+        electrons = sum(potentials[symbol].valence for symbol in atoms.get_chemical_symbols())
+        bands = _default_bands(electrons - _canonical("charge", values.get("charge", 0)), values)
+
+    defaults: dict[str, Any] = {"xc": xc} | ({"bands": bands} if bands else {})
+    hybrid = xc not in ("PBE", "LDA")
+    if hybrid:
+        defaults |= _exchange(found, xc, values, overrides, notes)
+    if steps := found.integer("electron_maxstep", 0):
+        defaults["max_iterations"] = min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6)
+    return defaults | values
+
+
+def _canonical(name: str, value: Any) -> Any:
+    kind = Settings.kind(name)
+    return kind.read(value, name) if kind else value
+
+
+def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+    if "ecut" in overrides:
+        tied = [name for name in ("ecutrho", "ecutfock", "nr1", "nr2", "nr3") if found.get(name)]
+        notes += [f"With ecut given, the file's {', '.join(tied)} are left out."] * bool(tied)
+        return {}
+    ecut = found.get("ecutwfc")
+    if ecut is None:
+        raise InputError("ecutwfc is missing. Add it, or give --ecut.")
+    values: dict[str, Any] = {"ecut": f"{ecut.number!r} Ry"}
+    density = found.get("ecutrho")
+    if density and density.number not in (0, 4 * ecut.number):
+        if density.number < 4 * ecut.number * (1 - 1e-9) and "density_cutoff" not in overrides:
+            raise density.refusal("It must be at least 4 x ecutwfc.")
+        values["density_cutoff"] = f"{density.number!r} Ry"
+    grid = [found.integer(f"nr{axis}", 0) for axis in (1, 2, 3)]
+    if all(grid):  # pw.x too takes all three or none
+        values["grid"] = grid
+    return values
+
+
+def _occupations(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+    entry, width = found.get("occupations"), found.number("degauss", 0)
+    if "smearing" in overrides:
+        keeps_width = width and str(overrides["smearing"]).lower() != "none"
+        return {"smearing_width": f"{width!r} Ry"} if keeps_width else {}
+    if entry is None or entry.word == "fixed":
+        notes += ["degauss has no effect without occupations = 'smearing'."] * bool(width)
+        return {}
+    if entry.word != "smearing":
+        raise entry.refusal("Use 'fixed' or 'smearing'.")
+    if width <= 0 and "smearing_width" not in overrides:
+        raise entry.line.error("smearing needs a positive degauss")
+    return {"smearing": found.word("smearing", "gaussian"), "smearing_width": f"{width!r} Ry"}
+
+
+def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
+    spins, total = found.get("nspin"), found.get("tot_magnetization")
+    if spins and spins.integer not in (1, 2):
+        raise spins.refusal("Only collinear spin is: nspin = 1 or 2.")
+    polarised = spins is not None and spins.integer == 2
+    if "magnetization" in values:
+        return {}
+    if total and total.number == -1 and polarised and values.get("smearing"):
+        raise total.line.error(
+            "tot_magnetization = -1 means 'not fixed' in some versions of pw.x; "
+            "remove it, or give --magnetization -1"
+        )
+    if total and total.number > -10000 and polarised:
+        return {"magnetization": total.number}
+    if total and total.number not in (0, -1, -10000):
+        raise total.line.error("tot_magnetization needs nspin = 2")
+    if polarised and not values.get("smearing"):
+        raise InputError("nspin = 2 with fixed occupations needs tot_magnetization. Add it.")
+    if polarised and not found.array("starting_magnetization"):
+        raise InputError("nspin = 2 needs a starting_magnetization or tot_magnetization. Add one.")
+    return {}
+
+
+def _dispersion(found: PwInput, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    entry = found.get("vdw_corr")
+    if "dispersion" in overrides:
+        wanted = str(overrides["dispersion"]).lower() != "none"
+    elif entry and entry.word not in _DISPERSIONS:
+        raise entry.refusal("The only dispersion correction is 'grimme-d2'.")
+    else:
+        wanted = bool(entry and _DISPERSIONS[entry.word]) or found.flag("london", False)
+    scale = found.number("london_s6", _D2_SCALE)
+    return {"dispersion": "D2", "dispersion_scale": scale} if wanted else {}
+
+
+def _mesh(
+    found: PwInput, atoms: Atoms, overrides: Mapping[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    card = found.cards.get("K_POINTS")
+    if "kpts" in overrides and (card is None or card.option != "automatic"):
+        return {}
+    mesh, shift = read_mesh(found)
+    own = "kpts" in overrides or "kpts_shift" in overrides or found.flag("nosym", False)
+    is_gamma = mesh + shift == (1, 1, 1, 0, 0, 0)
+    if not (own or is_gamma or has_lattice_symmetry(atoms.cell.array, mesh, shift)):
+        notes.append(
+            "The k-mesh lacks the symmetry of the lattice. pw.x then adds its rotated copies; "
+            "daskisdf takes the mesh as it is, like pw.x with nosym = .true. The energies "
+            "agree only once the mesh is converged."
+        )
+    return {"kpts": list(mesh), "kpts_shift": list(shift)}
+
+
+def _named_functional(found: PwInput) -> str | None:
+    entry = found.get("input_dft")
+    if entry is None or entry.word == "none":
+        return None
+    name = " ".join(re.findall(r"\w+", entry.word))
+    for xc, names in _FUNCTIONALS.items():
+        if name in names:
+            return xc
+    raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
+
+
+def _load(symbols: set[str], choice: Any) -> dict[str, Pseudopotential]:
+    choice = _canonical("pseudopotentials", choice)
+    names = dict.fromkeys(symbols, choice) if isinstance(choice, str) else choice
+    return {symbol: parse(symbol, _chosen(symbol, names[symbol])) for symbol in sorted(symbols)}
+
+
+def _functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -> str:
+    families = {potential.family for potential in potentials.values()}
+    if families not in ({"PBE"}, {"LDA"}):
+        made = ", ".join(f"{each.name}: {each.family or 'none'}" for each in potentials.values())
+        raise InputError(
+            "without input_dft the functional is that of the pseudopotentials, but theirs is not "
+            f"supported or not the same in all ({made}). Set input_dft."
+        )
+    xc = str(families.pop())
+    notes.append(f"Without input_dft, the functional is that of the pseudopotentials: {xc}.")
+    return xc
+
+
+def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
+    """With smearing, pw.x adds a fifth to the occupied bands, and at least four."""
+    moment = values.get("magnetization")
+    if moment is None or str(moment).lower() == "none":
+        majority = (electrons + electrons % 2) / 2 if electrons.is_integer() else electrons / 2
+    else:
+        majority = (electrons + abs(_canonical("magnetization", moment))) / 2
+    return max(math.floor(1.2 * majority + 0.5), math.floor(majority + 0.5) + 4)
+
+
+def _exchange(
+    found: PwInput,
+    xc: str,
+    values: Mapping[str, Any],
+    overrides: Mapping[str, Any],
+    notes: list[str],
+) -> dict[str, Any]:
+    exchange: dict[str, Any] = {"exchange_cutoff": "full"}
+    if (fraction := found.number("exx_fraction", -1)) >= 0:
+        exchange["exact_fraction"] = fraction
+    if xc == "HSE06":
+        screening = found.number("screening_parameter", -1)
+        exchange["omega"] = screening if screening >= 0 else _SCREENING
+    cutoff = 0 if "ecut" in overrides else found.number("ecutfock", 0)
+    if 0 < cutoff < 4 * found.number("ecutwfc", 0):
+        exchange["exchange_cutoff"] = f"{cutoff!r} Ry"
+    elif "exchange_cutoff" not in overrides:
+        notes.append("Exchange has the full cutoff, as in pw.x; --exchange-cutoff auto is faster.")
+
+    if "kpts" not in overrides:
+        for axis, size in enumerate(values["kpts"], start=1):
+            if (entry := found.get(f"nqx{axis}")) and entry.integer not in (0, size):
+                raise entry.refusal(f"Exchange sums over the whole k-mesh: set it to {size}.")
+
+    extrapolates = found.flag("x_gamma_extrapolation", True)
+    treatment = found.get("exxdiv_treatment")
+    if treatment is None or treatment.word in _GYGI_BALDERESCHI:
+        exchange["exchange_divergence"] = "extrapolated" if extrapolates else "gygi-baldereschi"
+    elif treatment.word == "none" and not extrapolates:
+        exchange["exchange_divergence"] = "none"
+    elif "exchange_divergence" not in overrides:
+        raise treatment.refusal(
+            "Use 'gygi-baldereschi', or 'none' with x_gamma_extrapolation = .false."
+        )
+    return exchange

@@ -1,0 +1,80 @@
+"""What becomes of each keyword of pw.x: read, ignored as harmless, or refused."""
+
+from daskisdf.io.espresso.syntax import Entry, PwInput
+from daskisdf.io.text import parse_number
+from daskisdf.settings.values import nearest
+
+_READ = """
+    calculation nstep dt max_seconds forc_conv_thr pseudo_dir restart_mode ibrav celldm a b c cosab
+    cosac cosbc nat ntyp space_group uniqueb origin_choice rhombohedral nbnd tot_charge nspin
+    tot_magnetization starting_magnetization ecutwfc ecutrho ecutfock nr1 nr2 nr3 occupations
+    degauss smearing input_dft exx_fraction screening_parameter exxdiv_treatment nqx1 nqx2 nqx3
+    x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
+    ion_temperature ion_velocities tempw nraise
+"""
+# These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
+_HARMLESS = """
+    title verbosity outdir wfcdir prefix wf_collect disk_io iprint tstress tprnfor etot_conv_thr
+    lkpoint_dir memory point_label_type vdw_table_name symmetry_with_labels use_spinflip
+    nosym_evc noinv no_t_rev force_symmorphic use_all_frac nr1s nr2s nr3s nr1b nr2b nr3b la2f report
+    starting_charge starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm ecutvcut
+    exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
+    mixing_ndim mixing_fixed_ns diagonalization ortho_para diago_thr_init diago_cg_maxiter
+    diago_ppcg_maxiter diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc
+    startingpot startingwfc tqr real_space tq_smoothing tbeta_smoothing
+    ion_positions pot_extrapolation wfc_extrapolation refold_pos upscale bfgs_ndim tgdiis_step w_1
+    w_2 trust_radius_max trust_radius_min trust_radius_ini tolp delta_t fire_alpha_init fire_falpha
+    fire_nmin fire_f_inc fire_f_dec fire_dtmax
+    cell_dynamics press wmass cell_factor press_conv_thr cell_dofree fnosep nhpcl nhptyp ndega
+    edir emaxpos eopreg eamp efield efield_cart efield_phase gdir nppstr nberrycyc zgate relaxz
+    block block_1 block_2 block_height angle1 angle2 lambda fixed_magnetization lforcet ecfixed
+    q2sigma lda_plus_u_kind u_projection_type starting_ns_eigenvalue esm_bc esm_w esm_efield
+    esm_nfit dftd3_version dftd3_threebody ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 fcp_mu
+    degauss_cond nbnd_cond nelec_cond gcscf_mu gcscf_conv_thr gcscf_beta
+"""
+# Physics that daskisdf lacks, with the value that switches it off.
+_LACKING: dict[str, dict[str, bool | float | str]] = {
+    "electric fields": dict.fromkeys(["tefield", "dipfield", "lelfield", "gate"], False),
+    "Berry phases": {"lberry": False, "lorbm": False},
+    "electrodes or solvents": dict.fromkeys(["lfcp", "lfcpopt", "lgcscf", "trism"], False),
+    "non-collinear spin": {"noncolin": False, "lspinorb": False},
+    "constraints on spin": {"constrained_magnetization": "none", "b_field": 0.0},
+    "DFT+U": {"lda_plus_u": False, "dmft": False}
+    | {f"hubbard_{name}": 0.0 for name in ("u", "v", "j", "j0", "alpha", "beta")},
+    "corrections for isolated systems": {"assume_isolated": "none"},
+    "dispersion other than standard D2": dict.fromkeys(["ts_vdw", "mbd_vdw", "xdm"], False)
+    | {"london_rcut": 200.0, "london_c6": -1.0, "london_rvdw": -1.0},
+    "modified kinetic energy": {"qcutz": 0.0},
+    "localised or Yukawa exchange": {"localization_thr": 0.0, "yukawa": 0.0},
+    "occupations set by hand": {"one_atom_occupations": False, "twochem": False},
+    "removal of rigid rotations": {"remove_rigid_rot": False},
+}
+_CARDS_READ = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "ATOMIC_VELOCITIES", "CELL_PARAMETERS")
+
+
+def screen(found: PwInput) -> list[str]:
+    """Refuse what would change the physics, and return the names of what is ignored."""
+    read, harmless = _READ.split(), _HARMLESS.split()
+    lacking = {name: (what, off) for what, each in _LACKING.items() for name, off in each.items()}
+    for name, values in found.keywords.items():
+        for entry in values.values():
+            if name in lacking:
+                what, off = lacking[name]
+                if not _equals(entry, off):
+                    raise entry.refusal(f"daskisdf has no {what}; remove it to run without.")
+            elif name not in read and name not in harmless:
+                guess = nearest(name, [*read, *harmless, *lacking])
+                raise entry.line.error(
+                    f"the keyword {name} is unknown or not supported; "
+                    + (f"did you mean {guess}?" if guess else "remove it to run without")
+                )
+    for name, card in found.cards.items():
+        if name not in (*_CARDS_READ, "K_POINTS"):
+            raise card.line.error(f"the card {name} is not supported; remove it to run without")
+    return [name for name in found.keywords if name not in read]
+
+
+def _equals(entry: Entry, off: bool | float | str) -> bool:
+    if isinstance(off, bool):
+        return entry.flag == off
+    return entry.word == off if isinstance(off, str) else parse_number(entry.text) == off

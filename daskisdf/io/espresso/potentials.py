@@ -1,0 +1,44 @@
+"""The pseudopotential files that a pw.x input names."""
+
+import os
+from pathlib import Path
+
+from daskisdf.errors import InputError
+from daskisdf.io.espresso.structure import Species, read_species
+from daskisdf.io.espresso.syntax import PwInput
+from daskisdf.io.text import excerpt
+
+
+def find_files(found: PwInput, folder: Path, symbols: set[str]) -> dict[str, str]:
+    """The file of each of these elements. `folder` is that of the input."""
+    chosen: dict[str, Species] = {}
+    for species in (each for each in read_species(found) if each.symbol in symbols):
+        if chosen.setdefault(species.symbol, species).file != species.file:
+            raise species.line.error(
+                f"two pseudopotentials for {species.symbol} are not supported; name one file"
+            )
+    places = _places(found, folder)
+    return {symbol: _locate(species, places) for symbol, species in chosen.items()}
+
+
+def _places(found: PwInput, folder: Path) -> list[str]:
+    """Where pw.x would look, then the same place as seen from the input."""
+    if entry := found.get("pseudo_dir"):
+        given = os.path.expanduser(entry.text.strip())  # noqa: PTH111 (never raises)
+        places = [Path(given), folder / given]
+    else:
+        default = os.environ.get("ESPRESSO_PSEUDO") or os.path.expanduser("~/espresso/pseudo")  # noqa: PTH111
+        places = [Path(default), folder]
+    return list(dict.fromkeys(str(place.absolute()) for place in places))
+
+
+def _locate(species: Species, places: list[str]) -> str:
+    for place in places:
+        path = Path(place, species.file)
+        if os.path.isfile(path):  # noqa: PTH113 (never raises)
+            return str(path)
+    raise InputError(
+        f"line {species.line.number}: the pseudopotential {excerpt(species.file)} is not in "
+        f"{' or '.join(places)}. Set pseudo_dir, or take the built-in ones with "
+        "--pseudopotentials gth-pbe, which changes the total energy."
+    )

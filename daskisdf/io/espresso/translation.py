@@ -1,0 +1,40 @@
+"""A whole pw.x input as a job of ours."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from daskisdf.io.espresso.electrons import read_settings
+from daskisdf.io.espresso.ions import read_command, read_parameters
+from daskisdf.io.espresso.keywords import screen
+from daskisdf.io.espresso.syntax import parse_input
+from daskisdf.settings import Settings
+
+
+def translate(
+    text: str, atoms: Atoms, folder: Path, command: str | None, overrides: Mapping[str, Any]
+) -> tuple[str, dict[str, Any], dict[str, Any], list[str]]:
+    """The command, the settings, the parameters and notes for the user.
+
+    A `command` other than the file's takes its settings alone. `overrides` may hold both settings
+    and parameters; whatever they replace is not asked of the file.
+    """
+    found = parse_input(text)
+    ignored = screen(found)
+    notes: list[str] = []
+    given = {name: value for name, value in overrides.items() if name in Settings.model_fields}
+    settings = read_settings(found, atoms, folder, given, notes)
+    asked = found.word("calculation", "scf")
+    if command is None or command == asked:
+        command = read_command(found)
+        parameters = read_parameters(found, command, overrides)
+    else:
+        notes.append(f"The file asks for {asked[:20]!r}; running {command} with its settings.")
+        parameters = {}
+    if found.flag("tstress", False):
+        notes.append("The stress that tstress asks for is not computed.")
+    if ignored:
+        notes.append(f"Ignored, since they do not change the result: {', '.join(ignored)}.")
+    return command, settings, parameters, notes

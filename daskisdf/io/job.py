@@ -1,0 +1,192 @@
+"""Any input as a job: a TOML job file, a pw.x input or a bare structure, told by content."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from daskisdf.errors import InputError
+from daskisdf.io.structures.reading import format_of, naming, parse_structure, read_structure
+from daskisdf.io.text import excerpt, read_text, read_toml
+from daskisdf.settings import Choice, Number, Settings, Text, UserModel
+from daskisdf.settings.values import nearest, spelling
+
+_STRUCTURE_OPTIONS = ("cell", "vacuum", "frame", "species")
+_OWN_KEYS = ("command", "structure", "moments", *_STRUCTURE_OPTIONS)
+_FOREIGN_KEYS = {
+    **dict.fromkeys(["calculation", "job", "task", "type", "kind", "run"], "command"),
+    **dict.fromkeys(["file", "input", "atoms", "geometry", "poscar"], "structure"),
+    **dict.fromkeys(["magmom", "magmoms", "starting_magnetization"], "moments"),
+}
+_MOMENT = Number(-100, 100)
+
+
+@dataclass(frozen=True)
+class Job:
+    """`settings` and `parameters` hold values as users write them; `notes` are for the user.
+
+    `format` is "job", "pw.x" or "structure". `settings` already holds the overrides.
+    """
+
+    command: str | None
+    atoms: Atoms
+    settings: dict[str, Any]
+    parameters: dict[str, Any]
+    notes: list[str]
+    format: str
+
+
+def read_job(
+    path: str | os.PathLike[str],
+    *,
+    models: Mapping[str, type[UserModel]] | None = None,
+    command: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    **structure_options: Any,
+) -> Job:
+    """Read the input at `path`.
+
+    Args:
+        models: The parameters of each command, against which a job file's keys are checked.
+        command: What is to be run, if the user has said so beside the file.
+        overrides: Settings and parameters given beside the file, under their own names.
+        structure_options: As for `read_structure`. They override those of a job file.
+    """
+    text, folder = read_text(path), Path(path).expanduser().parent
+    overrides = overrides or {}
+    given = {name: value for name, value in overrides.items() if name in Settings.model_fields}
+    options = {name: value for name, value in structure_options.items() if value is not None}
+    if _is_job_file(path, text):
+        table = read_toml(path)
+        with naming(path):
+            return _from_table(table, folder, models or {}, given, options)
+    with naming(path):
+        atoms = parse_structure(text, **options)
+        notes = list(atoms.info.get("notes", ()))
+        if atoms.info["format"] != "pw.x input":
+            return Job(None, atoms, given, {}, notes, "structure")
+        from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
+
+        command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
+        return Job(command, atoms, settings, parameters, notes + more, "pw.x")
+
+
+def _is_job_file(path: str | os.PathLike[str], text: str) -> bool:
+    if format_of(text) is not None:
+        return False
+    has_keys = re.search(r"""^[ \t]*["']?(structure|command|ecut)["']?[ \t]*=""", text, re.I | re.M)
+    return bool(has_keys) or Path(path).suffix.lower() == ".toml"
+
+
+def _from_table(
+    table: dict[str, Any],
+    folder: Path,
+    models: Mapping[str, type[UserModel]],
+    overrides: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> Job:
+    values = _flatten(table)
+    own = {name: values.pop(name) for name in _OWN_KEYS if name in values}
+    settings = {name: values.pop(name) for name in Settings.model_fields if name in values}
+    command = _command(own.get("command"), values, models)
+    if "pseudopotentials" in settings:
+        settings["pseudopotentials"] = _anchored(settings["pseudopotentials"], folder)
+    if "store" in values:
+        values["store"] = _beside(folder, Text().read(values["store"], "store"))
+
+    if "structure" not in own:
+        raise InputError('the job names no structure. Add a line such as structure = "POSCAR".')
+    chosen = {name: own[name] for name in _STRUCTURE_OPTIONS if name in own}
+    if options.keys() & {"cell", "vacuum"}:
+        chosen = {name: value for name, value in chosen.items() if name not in ("cell", "vacuum")}
+    structure = _beside(folder, Text().read(own["structure"], "structure"))
+    atoms = read_structure(structure, **(chosen | dict(options)))
+    notes = list(atoms.info.get("notes", ()))
+    if atoms.info["format"] == "pw.x input":
+        notes.append("Only the structure is taken from the pw.x input, and none of its settings.")
+    if "moments" in own:
+        atoms.set_initial_magnetic_moments(_moments(own["moments"], atoms.get_chemical_symbols()))
+    return Job(command, atoms, settings | dict(overrides), values, notes, "job")
+
+
+def _flatten(table: dict[str, Any]) -> dict[str, Any]:
+    """One level of keys in their own spelling. A table [md] also says what the command is."""
+    values: dict[str, Any] = {}
+    pairs = list(table.items())
+    for key, value in pairs:
+        name = spelling(key)
+        if name in ("settings", "scf", "relax", "md") and isinstance(value, dict):
+            pairs += [*value.items(), *([("command", name)] if name != "settings" else [])]
+        elif name in values and not (name == "command" and spelling(str(values[name])) == value):
+            raise InputError(f"{name} is given twice. Keep one.")
+        else:
+            values[name] = value
+    return values
+
+
+def _command(
+    stated: Any, parameters: Mapping[str, Any], models: Mapping[str, type[UserModel]]
+) -> str:
+    """The stated command, or else the only one that takes these parameters."""
+    command = None if stated is None else Choice("scf", "relax", "md").read(stated, "command")
+    takers = {kind: set(model.model_fields) for kind, model in models.items()}
+    for name in parameters if takers else ():
+        owners = [kind for kind, names in takers.items() if name in names]
+        if not owners:
+            raise InputError(f"there is no key {excerpt(name)}. {_advice(name, models)}")
+        if command and command not in owners:
+            raise InputError(
+                f"{name} belongs to {' and '.join(owners)}, but the command is {command}. "
+                "Remove it, or change the command."
+            )
+    fitting = [kind for kind, names in takers.items() if parameters.keys() <= names]
+    if command or "scf" in fitting or not parameters:
+        return command or "scf"
+    if len(fitting) != 1:
+        raise InputError('the job does not say what to run. Add command = "scf", "relax" or "md".')
+    return fitting[0]
+
+
+def _advice(name: str, models: Mapping[str, type[UserModel]]) -> str:
+    if name in ("workers", "scheduler", "cluster"):
+        return f"Where a job runs is not part of it: give --{name} on the command line."
+    groups: list[type[UserModel]] = [Settings, *models.values()]
+    valid = [*_OWN_KEYS, *(key for group in groups for key in group.model_fields)]
+    foreign = {key: ours for group in groups for key, ours in group.foreign_names.items()}
+    guess = (foreign | _FOREIGN_KEYS).get(name) or nearest(name, valid)
+    return f"Did you mean {guess!r}?" if guess else f"The keys are {', '.join(sorted(set(valid)))}."
+
+
+def _beside(folder: Path, name: str) -> str:
+    return str(folder / os.path.expanduser(name))  # noqa: PTH111 (Path's raises on a lost home)
+
+
+def _anchored(choice: Any, folder: Path) -> Any:
+    """Pseudopotential paths as seen from the job file. Names of table entries stay as they are."""
+
+    def anchor(name: str) -> str:
+        path = _beside(folder, name)
+        is_path = os.path.lexists(path) or re.search(r"/|\.(upf|gth|gz)$", name, re.I)
+        return str(Path(path).absolute()) if is_path else name
+
+    kind = Settings.kind("pseudopotentials")
+    choice = kind.read(choice, "pseudopotentials") if kind else choice
+    return anchor(choice) if isinstance(choice, str) else {k: anchor(v) for k, v in choice.items()}
+
+
+def _moments(given: Any, symbols: Sequence[str]) -> list[float]:
+    if isinstance(given, dict):
+        by_element = {key.capitalize(): value for key, value in given.items()}
+        if absent := sorted(by_element.keys() - set(symbols)):
+            raise InputError(f"moments names {excerpt(absent[0])}, which the structure lacks.")
+        given = [by_element.get(symbol, 0) for symbol in symbols]
+    if not isinstance(given, list) or len(given) != len(symbols):
+        raise InputError(
+            f"moments must be a list of {len(symbols)} numbers, one for each atom, "
+            "or a table such as { Fe = 4 }."
+        )
+    return [_MOMENT.read(value, "moments") for value in given]
