@@ -41,7 +41,9 @@ def gth_on_mesh(symbol, r, entry="GTH-PBE"):
     return valence, local, shells
 
 
-def upf_text(symbol="Si", *, version=2, core=0.0, functional="PBE", kind="NC", spin_orbit=False):
+def upf_text(
+    symbol="Si", *, version=2, core=0.0, functional="SLA PW PBX PBC", kind="NC", spin_orbit=False
+):
     """A UPF file of the element's GTH-PBE entry, with a Gaussian core of `core` electrons."""
     r = np.exp(-7 + 0.0125 * np.arange(801))
     valence, local, shells = gth_on_mesh(symbol, r)
@@ -71,7 +73,9 @@ def upf_text(symbol="Si", *, version=2, core=0.0, functional="PBE", kind="NC", s
         momenta = "".join(f"{momentum} {momentum + 0.5}\n" for momentum, _ in betas)
         return (
             info
-            + "\n".join(["<PP_HEADER>", *(f" {line}" for line in header), "</PP_HEADER>\n"])
+            + "\n".join(
+                ["<PP_HEADER>", *(f" {line}  comment" for line in header), "</PP_HEADER>\n"]
+            )
             + f"{arrays}<PP_NONLOCAL>\n{nonlocal_part}</PP_NONLOCAL>\n{guess}"
             + (f"<PP_ADDINFO>\n{momenta}-7 100 14 0.0125\n</PP_ADDINFO>\n" if spin_orbit else "")
         )

@@ -137,11 +137,11 @@ def _projectors_v1(text: str, count: int, size: int) -> tuple[list[_Projector], 
     if len(projectors) != count:
         raise ValueError(f"it announces {count} projectors and holds {len(projectors)}")
     first, *entries = _section(text, "PP_DIJ")[1].strip().splitlines() or [""]
-    filled = int(_leading(first, 1, "PP_DIJ")[0])
-    if not 0 <= filled <= len(entries):
+    entries = [entry for entry in entries if entry.strip()]
+    if _leading(first, 1, "PP_DIJ")[0] != len(entries):
         raise ValueError("its PP_DIJ is incomplete")
     coupling = np.zeros((count, count))
-    for entry in entries[:filled]:
+    for entry in entries:
         i, j, value = _leading(entry, 3, "PP_DIJ")
         if not (1 <= i <= count and 1 <= j <= count):
             raise ValueError("its PP_DIJ names a projector that is not there")

@@ -102,3 +102,12 @@ def test_d2_parameters_end_at_radon():
     assert len(C6_AND_RADIUS) == 86
     with pytest.raises(InputError, match="no parameters for U"):
         check_d2(["O", "U"])
+
+
+def test_d2_energy_and_forces_are_those_of_pw_x():
+    positions = [[4, 4, 4], [0, 0, 0], [1.5, 1, 0], [-1.5, 1, 0.4]]
+    cell = [[9, 0.5, 0], [2, 8, 1], [-1, 3, 9]]
+    energy, forces = d2(crystal(["Si", "O", "H", "H"], cell, positions), 0.6)
+    assert 2 * energy == pytest.approx(-0.00962574, abs=1e-8)  # pw.x 6.7 prints Ry
+    expected = [[0.00021668, -0.00073895, 0.00053151], [-0.00033268, 0.00087612, -0.00059487]]
+    assert_allclose(2 * forces[:2], expected, atol=1e-8)
