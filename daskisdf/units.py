@@ -95,7 +95,7 @@ def parse_quantity(value: object, kind: Dimension, name: str) -> float:
         value = _clock_seconds(plain_text(str(value)).lower()) or value
     number, unit = split_quantity(value, name)
     factors = {symbol.lower(): factor for symbol, factor in _UNITS[kind].items()}
-    unit = "/".join(_SYMBOLS.get(part.strip(), part.strip()) for part in unit.split("/"))
+    unit = _symbol(unit)
     if unit and unit not in factors:
         raise InputError(
             f"{name} = {value!r:.60}: {unit!r:.30} is not a unit of {kind}. "
@@ -111,6 +111,21 @@ def format_quantity(value: float, kind: Dimension) -> str:
     texts = [f"{value / factors[symbol]:.12g} {symbol}" for symbol in (exact, next(iter(factors)))]
     texts.append(f"{float(value)!r} {exact}")
     return min((text for text in texts if parse_quantity(text, kind, kind) == value), key=len)
+
+
+def round_quantity(value: float, kind: Dimension) -> str:
+    """Six digits for people to read: an energy in hartree, the rest in a bare number's unit."""
+    symbol = "Ha" if kind == "energy" else next(iter(_UNITS[kind]))
+    return f"{value / _UNITS[kind][symbol]:g} {symbol}"
+
+
+def is_unit(word: str) -> bool:
+    symbol = _symbol(plain_text(word).lower())
+    return any(symbol == known.lower() for factors in _UNITS.values() for known in factors)
+
+
+def _symbol(unit: str) -> str:
+    return "/".join(_SYMBOLS.get(part.strip(), part.strip()) for part in unit.split("/"))
 
 
 def _clock_seconds(text: str) -> float | None:

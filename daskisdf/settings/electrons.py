@@ -70,7 +70,7 @@ class Settings(UserModel):
         description='Cutoff of the orbitals, such as "20 Ha", "40 Ry" or "544 eV".'
     )
     density_cutoff: Annotated[float, Cutoff(most=16 * _LARGEST_CUTOFF)] | None = Field(
-        None, description="Cutoff of the density. Default, and the least: 4 x ecut."
+        None, description="Cutoff of the density. Default: 4 x ecut, which is also the least."
     )
     grid: Annotated[_Mesh, Triple(Count(1, 4096))] | None = Field(
         None, description="FFT grid of the density. Default: the smallest fast one for the cutoff."
@@ -124,8 +124,7 @@ class Settings(UserModel):
     )
     rank: Annotated[float | str, Choice("auto", otherwise=Number(most=1e4))] = Field(
         "auto",
-        description="Interpolation points for each orbital; auto is the smallest that meets "
-        "fit_tolerance.",
+        description="The ISDF rank parameter t; auto is the smallest that meets fit_tolerance.",
     )
     fit_tolerance: _SmallEnergy = Field(
         2e-5,
@@ -143,7 +142,7 @@ class Settings(UserModel):
     tolerance: _SmallEnergy | None = Field(
         None,
         description='Convergence of the energy for each atom, such as "1e-10 Ha". '
-        "Default: enough for 1e-5 Ha/atom and forces to 1.5e-4 Ha/bohr.",
+        "Default: what the default accuracy of energy and forces needs.",
     )
     max_iterations: Annotated[int, Count(1, 10**6)] = Field(
         200, description="The most density iterations of one SCF, over all its stages."

@@ -56,6 +56,17 @@ class UserModel(BaseModel):
         optional = [note for option in get_args(field.annotation) for note in get_args(option)]
         return next((note for note in [*field.metadata, *optional] if isinstance(note, Kind)), None)
 
+    @classmethod
+    def default_text(cls, name: str) -> str | None:
+        """A field's default for people to read, if it has one other than `None`."""
+        field = cls.model_fields[name]
+        return (
+            None if field.is_required() or field.default is None else cls._text(name, field.default)
+        )
+
+    def text(self, name: str) -> str:
+        return self._text(name, getattr(self, name))
+
     def as_input(self) -> dict[str, Any]:
         """A JSON-able mapping that `parse` turns into an identical model."""
         return self.model_dump(mode="json")
@@ -63,6 +74,10 @@ class UserModel(BaseModel):
     def replace(self, **internal_values: Any) -> Self:
         """A checked copy with some fields changed; the new values are in atomic units."""
         return self.parse(self.model_copy(update=self.named(internal_values)).as_input())
+
+    @classmethod
+    def _text(cls, name: str, value: Any) -> str:
+        return (cls.kind(name) or Kind()).text(value)
 
     @classmethod
     def _given(cls, values: Mapping[str, Any]) -> dict[str, Any]:

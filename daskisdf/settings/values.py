@@ -18,6 +18,7 @@ from daskisdf.units import (
     format_quantity,
     parse_quantity,
     plain_text,
+    round_quantity,
     split_quantity,
 )
 
@@ -47,6 +48,10 @@ class Kind:
 
     def write(self, value: Any) -> Any:
         return value
+
+    def text(self, value: Any) -> str:
+        """The value for people to read; unlike `write`, it may be rounded."""
+        return f"{value:g}" if isinstance(value, float) else str(self.write(value))
 
     def __get_pydantic_core_schema__(self, source: object, handler: object) -> CoreSchema:
         def validate(value: Any, info: core_schema.ValidationInfo) -> Any:
@@ -115,8 +120,11 @@ class Quantity(Number):
     def write(self, value: float) -> str:
         return format_quantity(value, self.dimension)
 
+    def text(self, value: float) -> str:
+        return round_quantity(value, self.dimension)
+
     def limit(self, number: float) -> str:
-        return self.write(number) if math.isfinite(number) else "the largest float"
+        return self.text(number) if math.isfinite(number) else "the largest float"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,6 +192,9 @@ class Triple(Kind):
 
     def write(self, value: tuple[int, ...]) -> list[int]:
         return [int(part) for part in value]
+
+    def text(self, value: tuple[int, ...]) -> str:
+        return " ".join(map(str, value))
 
 
 class Switch(Kind):

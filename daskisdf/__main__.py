@@ -1,0 +1,6 @@
+"""`python -m daskisdf`."""
+
+from daskisdf.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="daskisdf")

@@ -1,0 +1,120 @@
+"""The commands that compute: scf, relax, md, run and resume."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from daskisdf import jobs
+from daskisdf.cli.endings import INTERRUPTED, STOPPED
+from daskisdf.cli.flags import (
+    ANY_JOB,
+    OUTPUT,
+    PLACE,
+    SETTINGS,
+    STRUCTURE,
+    Command,
+    given,
+    model_flags,
+)
+from daskisdf.cli.live import Live
+from daskisdf.cli.sections import Section
+from daskisdf.cli.terminal import Terminal
+from daskisdf.io.text import read_toml
+from daskisdf.jobs.parameters import PARAMETERS, ResumeParameters
+from daskisdf.parallel.cluster import connect, dashboard_observer
+from daskisdf.progress import ScfProgress, StepProgress
+
+if TYPE_CHECKING:
+    from daskisdf.jobs import Outcome
+
+_FILE = "FILE is a structure, a job file or a pw.x input. Flags override what it says."
+_DEFAULT_STORE = "Without --store the run is kept under the name of FILE, in the working folder."
+
+
+def _job_command(name: str, kind: str | None, summary: str) -> Command:
+    own = model_flags("Job", PARAMETERS[kind]) if kind else ANY_JOB
+    flags = [*own, *SETTINGS, *STRUCTURE, *PLACE, *OUTPUT]
+    return Command(
+        name,
+        help=summary,
+        params=[click.Argument(["file"]), *flags],
+        callback=click.pass_obj(partial(_start, kind=kind)),
+    )
+
+
+def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> None:
+    from daskisdf.cli.describe import heading
+    from daskisdf.cli.request import read_input, request_of
+
+    job = request_of(file, read_input(file, kind, flags), kind, flags)
+    head = heading(file, job.kind, job.atoms, job.settings, job.parameters)
+    for note in job.notes:
+        terminal.tell(f"Note: {note}")
+    launch = partial(getattr(jobs, f"run_{job.kind}"), job.atoms, job.settings, job.parameters)
+    _carry_out(terminal, launch, job.kind, head, Path(file).name, flags)
+
+
+@click.command(
+    cls=Command,
+    params=[click.Argument(["store"]), *model_flags("Job", ResumeParameters), *PLACE, *OUTPUT],
+)
+@click.pass_obj
+def resume(terminal: Terminal, store: str, **flags: Any) -> None:
+    """Continue the run in STORE from its last checkpoint, with its own settings."""
+    from daskisdf.cli.describe import heading
+
+    changes = ResumeParameters.parse(given(ResumeParameters, flags))
+    job = jobs.stored_job(store)
+    changed = {name: value for name, value in changes if name in type(job.parameters).model_fields}
+    shown = job.parameters.replace(
+        store=store, **{name: value for name, value in changed.items() if value is not None}
+    )
+    head = heading(store, job.kind, job.atoms, job.settings, shown, job.sources)
+    launch = partial(jobs.resume, store, changes)
+    _carry_out(terminal, launch, job.kind, head, Path(store).name, flags)
+
+
+def _carry_out(
+    terminal: Terminal,
+    launch: Callable[..., "Outcome"],
+    kind: str,
+    head: Section,
+    title: str,
+    flags: Mapping[str, Any],
+) -> None:
+    from daskisdf.cli.summary import outcome_section
+
+    started = time.perf_counter()
+    terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
+    cluster = None if flags["cluster"] is None else read_toml(flags["cluster"])
+    terminal.result(head.text)
+    with connect(
+        scheduler=flags["scheduler"],
+        workers=flags["workers"],
+        cluster=cluster,
+        report=terminal.progress,
+    ) as client:
+        live, dashboard = Live(terminal, kind), dashboard_observer(client, title)
+
+        def observer(progress: ScfProgress | StepProgress) -> None:
+            live(progress)
+            dashboard(progress)
+
+        with live.bar():
+            outcome = launch(observer=observer)
+    summary = outcome_section(outcome, live.seconds, time.perf_counter() - started)
+    terminal.answer(summary.text, head.data | summary.data)
+    if not outcome.finished:
+        raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)
+
+
+scf = _job_command("scf", "scf", f"Energy, forces and levels.\n\n{_FILE}")
+relax = _job_command("relax", "relax", f"Relax the positions.\n\n{_FILE} {_DEFAULT_STORE}")
+md = _job_command("md", "md", f"Molecular dynamics.\n\n{_FILE} {_DEFAULT_STORE}")
+run = _job_command(
+    "run", None, "Run what FILE, a job file or a pw.x input, asks for. Flags override what it says."
+)

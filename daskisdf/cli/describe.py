@@ -1,0 +1,94 @@
+"""What is about to be run: the structure, the sizes and the job."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from ase import Atoms
+
+from daskisdf.cli.sections import Section, dimensions, rows
+from daskisdf.io.atoms import structure_of
+from daskisdf.io.structures import min_distance
+from daskisdf.jobs.parameters import JobParameters
+from daskisdf.settings import Settings
+from daskisdf.units import HARTREE
+
+if TYPE_CHECKING:
+    from daskisdf.pseudo import PseudoSource
+    from daskisdf.scf.sizes import Sizes
+
+
+def heading(
+    path: str,
+    kind: str,
+    atoms: Atoms,
+    settings: Settings,
+    parameters: JobParameters,
+    sources: Mapping[str, PseudoSource] | None = None,
+) -> Section:
+    """Sizing the run also checks it, so a bad one is refused before any cluster starts."""
+    from daskisdf.scf.sizes import plan
+
+    sizes = plan(structure_of(atoms), settings, sources)
+    return structure_section(path, atoms) + _sizes(settings, sizes) + _job(kind, parameters)
+
+
+def structure_section(path: str, atoms: Atoms) -> Section:
+    formula, distance = atoms.get_chemical_formula("hill"), min_distance(atoms)
+    a, b, c, alpha, beta, gamma = atoms.cell.cellpar()
+    held = len({int(i) for constraint in atoms.constraints for i in constraint.get_indices()})
+    moments = atoms.get_initial_magnetic_moments()
+    has_velocities = bool(atoms.get_momenta().any())
+    lines = [
+        ("formula", f"{formula}, {len(atoms)} atom{'s' * (len(atoms) > 1)}"),
+        ("cell", f"{a:.4f} {b:.4f} {c:.4f} A, {alpha:.2f} {beta:.2f} {gamma:.2f} degrees"),
+        ("volume", f"{atoms.get_volume():.4f} A^3"),
+        ("shortest distance", f"{distance:.4f} A"),
+        ("fixed atoms", held),
+        ("initial moments", moments.any() and f"{moments.sum():g} in all"),
+        ("velocities", has_velocities and f"{atoms.get_temperature():.1f} K"),
+    ]
+    data = {
+        "formula": formula,
+        "natoms": len(atoms),
+        "volume_A3": atoms.get_volume(),
+        "min_distance_A": distance,
+        "cell_A": atoms.cell.array,
+        "fixed_atoms": held,
+        "has_velocities": has_velocities,
+    }
+    return Section(rows(f"Structure from {path}", (row for row in lines if row[1])).lstrip(), data)
+
+
+def _sizes(settings: Settings, sizes: Sizes) -> Section:
+    ecut, shifted = settings.ecut, ", shifted" * any(settings.kpts_shift)
+    mesh = f"{sizes.kpoints} of a {dimensions(settings.kpts)} mesh{shifted}"
+    width = settings.smearing_width
+    lines = [
+        ("functional", sizes.functional),
+        ("dispersion", settings.dispersion),
+        *((f"pseudopotential {symbol}", name) for symbol, name in sizes.pseudopotentials.items()),
+        ("cutoff", f"{ecut:g} Ha = {2 * ecut:g} Ry = {ecut * HARTREE:.1f} eV"),
+        ("plane waves", sizes.plane_waves),
+        ("density grid", dimensions(sizes.grid) + " (automatic)" * (settings.grid is None)),
+        ("electrons", f"{sizes.electrons:g}"),
+        ("bands", f"{sizes.bands}" + " for each spin" * (sizes.spins == 2)),
+        ("smearing", width and f"{settings.smearing}, {width:g} Ha"),
+        ("k-points", "Gamma" if settings.kpts == (1, 1, 1) and not shifted else mesh),
+        ("orbitals", "real" if sizes.real_orbitals else "complex"),
+        ("memory", f"about {sizes.memory_bytes / 1e9:.2f} GB"),
+    ]
+    data = asdict(sizes) | {"settings": settings.as_input()}
+    return Section(rows("Calculation", (row for row in lines if row[1])), data)
+
+
+def _job(kind: str, parameters: JobParameters) -> Section:
+    values = parameters.as_input()
+    shown = [
+        (name.replace("_", " "), parameters.text(name))
+        for name, value in values.items()
+        if value is not None and name != "overwrite"
+    ]
+    return Section(rows(f"Job: {kind}", shown) if shown else "", {"command": kind, "job": values})

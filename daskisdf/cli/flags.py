@@ -1,0 +1,168 @@
+"""The commands' flags. Those of settings and job parameters are made from their models."""
+
+from collections.abc import Callable, Mapping
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import click
+from ase.data import chemical_symbols
+
+from daskisdf.errors import InputError
+from daskisdf.jobs.parameters import PARAMETERS
+from daskisdf.settings import Settings, Switch, UserModel
+from daskisdf.settings.values import ByElement, Triple
+from daskisdf.units import is_unit, split_quantity
+
+# Whether a further word belongs to the value whose words so far are given.
+Continues = Callable[[list[str], str], bool]
+
+
+def _is_number(word: str) -> bool:
+    try:
+        return not split_quantity(word, "")[1]
+    except InputError:
+        return False
+
+
+def _with_unit(words: list[str], word: str) -> bool:
+    return _is_number(words[-1]) and is_unit(word)
+
+
+def _three_numbers(words: list[str], word: str) -> bool:
+    return len(words) < 3 and _is_number(words[-1].rstrip(",")) and _is_number(word.rstrip(","))
+
+
+def _cell_numbers(words: list[str], word: str) -> bool:
+    return _is_number(words[-1]) and (_is_number(word) or is_unit(word))
+
+
+def _elements(words: list[str], word: str) -> bool:
+    return word.capitalize() in chemical_symbols
+
+
+def _by_element(words: list[str], word: str) -> bool:
+    return "=" in word and _elements(words, word.split("=")[0])
+
+
+class Flag(click.Option):
+    """An option with its heading in the help. It is None unless given."""
+
+    def __init__(
+        self, *names: str, section: str, continues: Continues = _with_unit, **details: Any
+    ) -> None:
+        super().__init__(names, default=None, **details)
+        self.section = section
+        self.continues = continues
+
+
+class Command(click.Command):
+    """Lists flags under headings, and takes `--ecut 20 Ha` and `--kpts 2 2 2` without quotes."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        valued = {
+            name: flag
+            for flag in self.params
+            if isinstance(flag, Flag) and not flag.is_flag
+            for name in flag.opts
+        }
+        joined, rest = [], list(args)
+        while rest and rest[0] != "--":
+            name, equals, value = (word := rest.pop(0)).partition("=")
+            flag = valued.get(name.lower().replace("_", "-"))
+            if flag is None or not (equals or rest):
+                joined.append(word)
+                continue
+            if not equals and rest[0].startswith("--"):
+                raise click.UsageError(f"{name} needs a value.", ctx)
+            words = [value if equals else rest.pop(0)]
+            while rest and flag.continues(words, rest[0]) and not Path(rest[0]).is_file():
+                words.append(rest.pop(0))
+            joined += [name, " ".join(words)]
+        return super().parse_args(ctx, joined + rest)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        flags = [flag for flag in self.params if isinstance(flag, Flag)]
+        for section, members in groupby(flags, lambda flag: flag.section):
+            with formatter.section(section):
+                formatter.write_dl([row for m in members if (row := m.get_help_record(ctx))])
+
+
+def model_flags(section: str, *models: type[UserModel]) -> list[Flag]:
+    """A flag for each field. One that the models describe differently gets the last's help."""
+    homes = {name: model for model in models for name in model.model_fields}
+    return [_field_flag(section, model, name) for name, model in homes.items()]
+
+
+def given(model: type[UserModel], flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
+
+
+def _field_flag(section: str, model: type[UserModel], name: str) -> Flag:
+    flag, kind = "--" + name.replace("_", "-"), model.kind(name)
+    default, description = model.default_text(name), model.model_fields[name].description
+    if isinstance(kind, Switch):
+        return Flag(f"{flag}/--no-{flag[2:]}", section=section, help=description)
+    details: dict[str, Any] = {
+        "metavar": kind and kind.metavar,
+        "help": f"{description} Default: {default}." if default else description,
+    }
+    if isinstance(kind, Triple):
+        details["continues"] = _three_numbers
+    if isinstance(kind, ByElement):
+        return Flag(flag, section=section, continues=_by_element, **_repeatable(details))
+    return Flag(flag, section=section, **details)
+
+
+def _repeatable(details: dict[str, Any]) -> dict[str, Any]:
+    def join(ctx: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
+        return ",".join(values) if values else None
+
+    return details | {"multiple": True, "callback": join}
+
+
+SETTINGS = model_flags("Settings", Settings)
+ANY_JOB = model_flags("Job", *PARAMETERS.values())
+
+STRUCTURE = [
+    Flag(
+        "--cell",
+        section="Structure",
+        metavar="NUMBERS",
+        continues=_cell_numbers,
+        help="A box: 1 or 3 lengths, 3 lengths and 3 angles, or 9 components, in angstrom.",
+    ),
+    Flag(
+        "--vacuum",
+        section="Structure",
+        metavar="LENGTH",
+        help="A box that leaves this much space on each side of a molecule.",
+    ),
+    Flag(
+        "--frame",
+        section="Structure",
+        type=int,
+        help="Which frame of a file with many, counted from 0. Default: the last.",
+    ),
+    Flag(
+        "--species",
+        section="Structure",
+        metavar="ELEMENTS",
+        continues=_elements,
+        help="The elements of a POSCAR that names none, in its order.",
+    ),
+]
+
+_WHERE = "Where it runs (default: on threads in this process)"
+PLACE = [
+    Flag("--workers", section=_WHERE, type=int, help="Start this many local worker processes."),
+    Flag("--scheduler", section=_WHERE, metavar="ADDRESS", help="Use a running Dask scheduler."),
+    Flag("--cluster", section=_WHERE, metavar="FILE", help="Start workers in a batch queue."),
+]
+
+JSON = Flag("--json", section="Output", is_flag=True, help="Print the result as one JSON object.")
+OUTPUT = [
+    JSON,
+    Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress."),
+    Flag("-v", "--verbose", section="Output", is_flag=True, help="Show every SCF iteration."),
+]

@@ -1,0 +1,91 @@
+"""The commands that read a store: report and export."""
+
+from pathlib import Path
+
+import click
+
+from daskisdf.cli.flags import JSON, Command, Flag
+from daskisdf.cli.terminal import Terminal
+
+_OVERWRITE = Flag("--overwrite", section="Options", is_flag=True, help="Replace the file.")
+
+
+@click.command(
+    cls=Command,
+    params=[
+        click.Argument(["store"]),
+        click.Argument(["out"], required=False),
+        Flag("-o", "--output", section="Options", metavar="FILE", help="The same as OUT."),
+        Flag(
+            "--skip",
+            section="Options",
+            metavar="TIME",
+            help='Leave out the start of the dynamics, such as "1 ps".',
+        ),
+        _OVERWRITE,
+        JSON,
+    ],
+)
+@click.pass_obj
+def report(
+    terminal: Terminal,
+    store: str,
+    out: str | None,
+    output: str | None,
+    skip: str | None,
+    overwrite: bool | None,
+    json: bool | None,
+) -> None:
+    """Write one self-contained HTML page about the run in STORE.
+
+    OUT is by default beside STORE: run.html for run.zarr.
+    """
+    from daskisdf.analysis import write_report
+
+    if out and output:
+        raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
+    named = Path(store) if Path(store).name not in ("", "..") else Path(store).resolve()
+    default = named.parent / f"{named.name.removesuffix('.zarr')}.html"
+    page = write_report(store, out or output or default, skip=skip or 0, overwrite=bool(overwrite))
+    terminal.answer(f"Wrote {page}", {"path": str(page)})
+
+
+@click.command(
+    cls=Command,
+    params=[
+        click.Argument(["store"]),
+        click.Argument(["out"]),
+        Flag(
+            "--format",
+            section="Options",
+            metavar="NAME",
+            help="An ASE format, cube or spin-cube. Default: told from the name OUT.",
+        ),
+        Flag("--every", section="Options", type=int, help="Write only every Nth frame."),
+        _OVERWRITE,
+        JSON,
+    ],
+)
+@click.pass_obj
+def export(
+    terminal: Terminal,
+    store: str,
+    out: str,
+    format: str | None,
+    every: int | None,
+    overwrite: bool | None,
+    json: bool | None,
+) -> None:
+    """Write the trajectory in STORE to OUT, or the density if OUT is a cube file.
+
+    A format that holds one frame gets the last.
+    """
+    from daskisdf import analysis
+
+    written = analysis.export(
+        store, out, format=format, every=1 if every is None else every, overwrite=bool(overwrite)
+    )
+    for note in written.notes:
+        terminal.tell(f"Note: {note}")
+    data = {"path": str(written.path), "format": written.format, "frames": written.frames}
+    terminal.answer(str(written), data | {"notes": written.notes})

@@ -1,0 +1,188 @@
+"""What came of a job."""
+
+import shlex
+from collections.abc import Mapping
+
+import numpy as np
+from ase import Atoms
+
+from daskisdf.cli.sections import Section, dimensions, rows
+from daskisdf.io.atoms import results_of
+from daskisdf.jobs.outcome import Outcome
+from daskisdf.progress import StepProgress
+from daskisdf.scf.result import ExchangeReport, Result
+from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
+
+_LEVELS_IN_A_LINE = 8
+_KPOINTS_IN_TEXT = 4
+_EMPTY = 1e-6  # an occupation this close to empty or full leaves a gap
+
+
+def outcome_section(outcome: Outcome, seconds: Mapping[str, float], wall: float) -> Section:
+    """`seconds` are by phase, summed over the steps."""
+    section, result = Section(), outcome.result
+    if result:
+        section += _exchange(result.exchange)
+        if outcome.kind != "md":
+            section += _levels(result) + _forces(outcome.atoms, result) + _energies(result)
+        seconds = seconds or result.seconds
+    if outcome.last:
+        section += _last_step(outcome, outcome.last)
+    return section + _times(seconds, wall) + _verdict(outcome)
+
+
+def _exchange(report: ExchangeReport | None) -> Section:
+    if report is None:
+        return Section(data={"exchange": None})
+
+    def chosen(setting: str) -> str:
+        return " (automatic)" * (setting in report.automatic)
+
+    lines = [
+        ("method", {"isdf": "ISDF"}.get(report.method, report.method) + chosen("exchange")),
+        ("cutoff", f"{report.cutoff:g} Ha{chosen('exchange_cutoff')}"),
+        ("grid", dimensions(report.grid)),
+    ]
+    if report.rank is not None:
+        lines.append(("rank", f"{report.rank:.3g}{chosen('rank')}, {report.points} points"))
+        error = "not estimated, for want of probes"
+        if report.fit_error is not None:
+            bar = "" if report.fit_error_bar is None else f" +- {report.fit_error_bar:.1e}"
+            fate = "corrected" if report.corrected else "not corrected"
+            error = f"{report.fit_error:.2e}{bar} Ha/atom, {fate} in the energy"
+        lines.append(("estimated fit error", error))
+    data = {
+        "method": report.method,
+        "cutoff_Ha": report.cutoff,
+        "grid": report.grid,
+        "rank": report.rank,
+        "points": report.points,
+        "fit_error_Ha_per_atom": report.fit_error,
+        "fit_error_bar_Ha_per_atom": report.fit_error_bar,
+        "corrected": report.corrected,
+        "automatic": report.automatic,
+    }
+    return Section(rows("Exact exchange", lines), {"exchange": data})
+
+
+def _levels(result: Result) -> Section:
+    levels, spins = result.eigenvalues * HARTREE, len(result.eigenvalues)
+    lines = ["\nLevels in eV"]
+    for spin, k in np.ndindex(spins, min(len(result.kpoints), _KPOINTS_IN_TEXT)):
+        point = " ".join(f"{x:z.4f}" for x in result.kpoints[k])
+        lines.append(f"  k = {point}" + (f", spin {('up', 'down')[spin]}" if spins == 2 else ""))
+        for start in range(0, levels.shape[2], _LEVELS_IN_A_LINE):
+            part = levels[spin, k, start : start + _LEVELS_IN_A_LINE]
+            lines.append("  " + "".join(f" {level:8.4f}" for level in part))
+    if (more := len(result.kpoints) - _KPOINTS_IN_TEXT) > 0:
+        lines.append(f"  and {more} more k-points, which --json gives")
+
+    filling = result.occupations * spins / 2
+    full, empty = levels[filling > 1 - _EMPTY], levels[np.abs(filling) < _EMPTY]
+    gap = None
+    if full.size and full.size + empty.size == levels.size:
+        lines.append(f"  highest occupied {full.max():.4f}")
+        if empty.size:
+            gap = empty.min() - full.max()
+            lines[-1] += f", lowest empty {empty.min():.4f}, gap {gap:.4f}"
+    else:
+        lines.append(f"  Fermi level {result.fermi_level * HARTREE:.4f}")
+    data = {
+        "eigenvalues_eV": levels,
+        "occupations": result.occupations,
+        "kpoints_fractional": result.kpoints,
+        "kpoint_weights": result.kpoint_weights,
+        "fermi_level_eV": result.fermi_level * HARTREE,
+        "gap_eV": gap,
+    }
+    return Section("\n".join(lines), data)
+
+
+def _forces(atoms: Atoms, result: Result) -> Section:
+    forces = result.forces * (HARTREE / BOHR)
+    lines = ["\nPositions in A and forces in eV/A"]
+    for index, symbol in enumerate(atoms.symbols):
+        position = "".join(f" {x:z10.5f}" for x in atoms.positions[index])
+        force = "".join(f" {x:z10.5f}" for x in forces[index])
+        lines.append(f"  {index + 1:4d} {symbol:<2}{position}  {force}")
+    return Section("\n".join(lines), _atoms_data(atoms) | {"forces_eV_per_A": forces})
+
+
+def _energies(result: Result) -> Section:
+    energies = {name.replace("_", " "): energy for name, energy in result.energy_terms.items()}
+    energies["free energy"] = result.free_energy
+    if result.zero_smearing_energy != result.free_energy:
+        energies["at zero smearing"] = result.zero_smearing_energy
+    lines = [(name, f"{e:z17.9f} Ha {e * HARTREE:z17.7f} eV") for name, e in energies.items()]
+    if len(result.eigenvalues) == 2:
+        lines.append(("magnetization", f"{result.magnetization:z12.4f}"))
+    results = results_of(result)
+    data = {
+        "free_energy_eV": results["free_energy"],
+        "energy_eV": results["energy"],
+        "energy_terms_eV": results["energy_terms"],
+        "magnetization": result.magnetization,
+        "iterations": result.iterations,
+        "exchange_builds": result.exchange_builds,
+    }
+    return Section(rows("Energy", lines), data)
+
+
+def _last_step(outcome: Outcome, last: StepProgress) -> Section:
+    if outcome.kind != "md":
+        force = last.largest_force * HARTREE / BOHR
+        return Section(data={"step": last.step, "largest_force_eV_per_A": force})
+    data = {
+        "step": last.step,
+        "time_fs": last.time / FEMTOSECOND,
+        "potential_energy_eV": last.potential_energy * HARTREE,
+        "conserved_energy_eV": last.conserved_energy * HARTREE,
+        "temperature_K": last.temperature,
+    }
+    lines = [
+        ("time", f"{data['time_fs']:g} fs"),
+        ("temperature", f"{last.temperature:.1f} K"),
+    ]
+    if np.isfinite(last.potential_energy):
+        lines.append(("potential energy", f"{data['potential_energy_eV']:.6f} eV"))
+        lines.append(("conserved energy", f"{data['conserved_energy_eV']:.6f} eV"))
+    return Section(rows(f"Step {last.step}", lines), data | _atoms_data(outcome.atoms))
+
+
+def _atoms_data(atoms: Atoms) -> dict[str, object]:
+    return {"symbols": atoms.get_chemical_symbols(), "positions_A": atoms.positions}
+
+
+def _times(seconds: Mapping[str, float], wall: float) -> Section:
+    phases = [*sorted(seconds.items(), key=lambda phase: -phase[1]), ("whole job", wall)]
+    lines = [(name.replace("_", " "), f"{time:9.2f} s") for name, time in phases]
+    return Section(rows("Time", lines), {"seconds": dict(seconds), "wall_seconds": wall})
+
+
+def _verdict(outcome: Outcome) -> Section:
+    store = outcome.store and shlex.quote(str(outcome.store))
+    last, result = outcome.last, outcome.result
+    if not outcome.finished:
+        cause = "--max-time" if outcome.stopped_by == "max_time" else outcome.stopped_by
+        place = f"after step {last.step}" if last else "before the SCF converged"
+        text = f"NOT FINISHED: stopped by {cause} {place}. "
+        text += (
+            f"Continue with: daskisdf resume {store}" if store else "There is no store to resume."
+        )
+    else:
+        text = "Finished."
+        if outcome.kind == "scf" and result:
+            text = f"Converged in {result.iterations} iterations"
+            text += f" and {result.exchange_builds} exchange builds." if result.exchange else "."
+        elif last:
+            verb = "Finished" if outcome.kind == "md" else "Relaxed in"
+            text = f"{verb} {last.step} step{'s' * (last.step != 1)}."
+        if store:
+            text += f" For plots: daskisdf report {store}"
+    data = {
+        "status": "finished" if outcome.finished else "stopped",
+        "converged": outcome.finished,
+        "stopped_by": outcome.stopped_by,
+        "store": outcome.store and str(outcome.store),
+    }
+    return Section("\n" + text, data)
