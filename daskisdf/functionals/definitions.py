@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from daskisdf.settings import Settings
 
 SLATER, PERDEW_ZUNGER, PBE_EXCHANGE, PBE_CORRELATION, WPBEH = 1, 9, 101, 130, 524
+PW92, PW92_MORE_DIGITS = 12, 13
 _NAMES = {
     SLATER: "Slater exchange",
     PERDEW_ZUNGER: "Perdew-Zunger correlation",
@@ -36,11 +37,11 @@ class Part:
 
     @property
     def is_exchange(self) -> bool:
-        return self.libxc_id not in (PERDEW_ZUNGER, PBE_CORRELATION)
+        return self.libxc_id in (SLATER, PBE_EXCHANGE, WPBEH)
 
     @property
     def needs_gradient(self) -> bool:
-        return self.libxc_id not in (SLATER, PERDEW_ZUNGER)
+        return self.libxc_id in (PBE_EXCHANGE, PBE_CORRELATION, WPBEH)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from daskisdf.functionals.definitions import Part
+from daskisdf.functionals.definitions import PBE_CORRELATION, PW92, PW92_MORE_DIGITS, Part
 from daskisdf.functionals.libxc import Derivatives
 from daskisdf.functionals.table import evaluate_from_table
 from daskisdf.functionals.vacuum import (
@@ -69,6 +69,9 @@ def _polarized(
 
 
 def _kernel(parts: tuple[Part, ...], tabulated: bool) -> Kernel:
+    # pw.x builds PBE on PW92 as published, libxc on constants with more digits: 1e-7 Ha/electron.
+    if weight := sum(part.weight for part in parts if part.libxc_id == PBE_CORRELATION):
+        parts += (Part(PW92, weight), Part(PW92_MORE_DIGITS, -weight))
     # LDA is cheap as it is, and Perdew-Zunger has a kink at rs = 1 that a spline would smear.
     tabulated = tabulated and any(part.needs_gradient for part in parts)
     return partial(evaluate_from_table if tabulated else evaluate_smoothly, parts)

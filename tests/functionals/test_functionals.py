@@ -76,9 +76,9 @@ def test_d2_scale_is_the_users_or_the_functionals():
 @pytest.mark.parametrize(
     ("xc", "settings", "code", "gradients"),
     [
-        ("PBE", {}, "101,130", (0.01, 5)),
+        ("PBE", {}, "101,130+12-13", (0.01, 5)),
         # Above s = 1 libxc and pw.x limit the gradient in wPBEh differently.
-        ("HSE06", {"exact_fraction": 0.4, "omega": 0.2}, "101-0.4*524,130", (0.01, 0.99)),
+        ("HSE06", {"exact_fraction": 0.4, "omega": 0.2}, "101-0.4*524,130+12-13", (0.01, 0.99)),
     ],
 )
 def test_values_are_those_pyscf_gets_from_libxc(xc, settings, code, gradients, spins):

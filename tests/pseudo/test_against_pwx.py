@@ -19,8 +19,7 @@ from daskisdf.settings import Settings
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("pw.x"), reason="needs pw.x")]
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "public" / "pseudo"
-# The promised 2e-6 Ha/atom. Most of what is seen is the rounding of constants in PW92.
-XC_LIMIT = 4e-6
+XC_LIMIT = 1.5e-6  # Ha, for two atoms
 PWX_NAMES = {"LDA": "'pz'", "PBE": "'pbe'", "HSE06": "'hse', screening_parameter=0.11"}
 # Not a physical potential. It stops at d, since pw.x 6.7 scales GTH f projectors wrongly.
 GTH_TO_D = """made up
@@ -157,4 +156,4 @@ def test_a_molecule_in_vacuum(tmp_path, symbol, bond, spin, xc):
     )
     assert run.exchange_correlation()[0] == pytest.approx(run.numbers("etxc")[0], abs=XC_LIMIT)
     if xc == "PBE":
-        assert run.levels() == pytest.approx(run.numbers("eigenvalues"), abs=2e-4)
+        assert run.levels() == pytest.approx(run.numbers("eigenvalues"), abs=3e-5)
