@@ -17,6 +17,7 @@ nav:
   - python.md
   - settings.md
   - input-files.md
+  - pseudopotentials.md
   - coming-from.md
   - dynamics.md
   - analysis.md

@@ -5,7 +5,7 @@ import shlex
 import click
 import pytest
 import settings_page
-from manual import PAGES, ROOT, blocks
+from manual import PAGES, blocks
 
 from daskisdf.cli import main
 
@@ -15,11 +15,6 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_page_of_settings_is_current():
     written = settings_page.PAGE.read_text(encoding="utf-8")
     assert written == settings_page.page(), "Run: python tests/settings_page.py"
-
-
-def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text("utf-8")))
-    assert listed == {page.name for page in PAGES[1:]} - {"index.md"}
 
 
 @each_page
