@@ -9,7 +9,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
-from daskisdf.io.espresso.mesh import has_lattice_symmetry, read_mesh
+from daskisdf.io.espresso.mesh import read_mesh, symmetric_grid
 from daskisdf.io.espresso.potentials import find_files
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.pseudo import Pseudopotential, parse
@@ -36,12 +36,17 @@ def read_settings(
     """User values for Settings. What `overrides` sets is not asked of the file."""
     values = _cutoffs(found, overrides, notes) | _occupations(found, overrides, notes)
     values |= _spin(found, values | dict(overrides)) | _dispersion(found, overrides)
-    values |= _mesh(found, atoms, overrides, notes)
+    values |= read_mesh(found, atoms, overrides, notes)
     if charge := found.number("tot_charge", 0):
         values["charge"] = charge
     if threshold := found.number("conv_thr", 0):
         values["tolerance"] = f"{threshold / len(atoms):.6g} Ry"
     values |= overrides
+    if "grid" not in values:
+        density = 4 * _canonical("ecut", values["ecut"])
+        if _is_set(values.get("density_cutoff")):
+            density = _canonical("density_cutoff", values["density_cutoff"])
+        values |= symmetric_grid(found, atoms, density)
 
     symbols = set(atoms.get_chemical_symbols())
     given = _canonical("pseudopotentials", overrides.get("pseudopotentials") or {})
@@ -49,7 +54,7 @@ def read_settings(
         values["pseudopotentials"] = find_files(found, folder, symbols - set(given)) | given
     xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found)
     bands = found.integer("nbnd", 0)
-    needs_bands = not bands and "bands" not in values and values.get("smearing")
+    needs_bands = not bands and "bands" not in values and _is_set(values.get("smearing"))
     if xc is None or needs_bands:
         potentials = _load(symbols, values["pseudopotentials"])
         xc = xc or _functional_of(potentials, notes)
@@ -64,6 +69,10 @@ def read_settings(
     if steps := found.integer("electron_maxstep", 0):
         defaults["max_iterations"] = min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6)
     return defaults | values
+
+
+def _is_set(value: Any) -> bool:
+    return str(value).strip().lower() != "none"
 
 
 def _canonical(name: str, value: Any) -> Any:
@@ -94,7 +103,7 @@ def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> 
 def _occupations(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     entry, width = found.get("occupations"), found.number("degauss", 0)
     if "smearing" in overrides:
-        keeps_width = width and str(overrides["smearing"]).lower() != "none"
+        keeps_width = width and _is_set(overrides["smearing"])
         return {"smearing_width": f"{width!r} Ry"} if keeps_width else {}
     if entry is None or entry.word == "fixed":
         notes += ["degauss has no effect without occupations = 'smearing'."] * bool(width)
@@ -113,7 +122,7 @@ def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
     polarised = spins is not None and spins.integer == 2
     if "magnetization" in values:
         return {}
-    if total and total.number == -1 and polarised and values.get("smearing"):
+    if total and total.number == -1 and polarised and _is_set(values.get("smearing")):
         raise total.line.error(
             "tot_magnetization = -1 means 'not fixed' in some versions of pw.x; "
             "remove it, or give --magnetization -1"
@@ -122,7 +131,7 @@ def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
         return {"magnetization": total.number}
     if total and total.number not in (0, -1, -10000):
         raise total.line.error("tot_magnetization needs nspin = 2")
-    if polarised and not values.get("smearing"):
+    if polarised and not _is_set(values.get("smearing")):
         raise InputError("nspin = 2 with fixed occupations needs tot_magnetization. Add it.")
     if polarised and not found.array("starting_magnetization"):
         raise InputError("nspin = 2 needs a starting_magnetization or tot_magnetization. Add one.")
@@ -132,31 +141,13 @@ def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
 def _dispersion(found: PwInput, overrides: Mapping[str, Any]) -> dict[str, Any]:
     entry = found.get("vdw_corr")
     if "dispersion" in overrides:
-        wanted = str(overrides["dispersion"]).lower() != "none"
+        wanted = _is_set(overrides["dispersion"])
     elif entry and entry.word not in _DISPERSIONS:
         raise entry.refusal("The only dispersion correction is 'grimme-d2'.")
     else:
         wanted = bool(entry and _DISPERSIONS[entry.word]) or found.flag("london", False)
     scale = found.number("london_s6", _D2_SCALE)
     return {"dispersion": "D2", "dispersion_scale": scale} if wanted else {}
-
-
-def _mesh(
-    found: PwInput, atoms: Atoms, overrides: Mapping[str, Any], notes: list[str]
-) -> dict[str, Any]:
-    card = found.cards.get("K_POINTS")
-    if "kpts" in overrides and (card is None or card.option != "automatic"):
-        return {}
-    mesh, shift = read_mesh(found)
-    own = "kpts" in overrides or "kpts_shift" in overrides or found.flag("nosym", False)
-    is_gamma = mesh + shift == (1, 1, 1, 0, 0, 0)
-    if not (own or is_gamma or has_lattice_symmetry(atoms.cell.array, mesh, shift)):
-        notes.append(
-            "The k-mesh lacks the symmetry of the lattice. pw.x then adds its rotated copies; "
-            "daskisdf takes the mesh as it is, like pw.x with nosym = .true. The energies "
-            "agree only once the mesh is converged."
-        )
-    return {"kpts": list(mesh), "kpts_shift": list(shift)}
 
 
 def _named_functional(found: PwInput) -> str | None:
@@ -192,7 +183,7 @@ def _functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) 
 def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
     """With smearing, pw.x adds a fifth to the occupied bands, and at least four."""
     moment = values.get("magnetization")
-    if moment is None or str(moment).lower() == "none":
+    if not _is_set(moment):
         majority = (electrons + electrons % 2) / 2 if electrons.is_integer() else electrons / 2
     else:
         majority = (electrons + abs(_canonical("magnetization", moment))) / 2

@@ -49,8 +49,6 @@ def _dynamics(found: PwInput, overrides: Mapping[str, Any]) -> dict[str, Any]:
     entry = found.get("ion_dynamics")
     if entry and entry.word not in ("verlet", "velocity-verlet", "beeman"):
         raise entry.refusal("Dynamics takes 'verlet'.")
-    if found.word("ion_velocities", "default") == "from_input":
-        found.card("ATOMIC_VELOCITIES")
     step = found.number("dt", _TIME_STEP) * RYDBERG_TIME
     values: dict[str, Any] = {"timestep": f"{step!r} au", "ensemble": "nve"}
     control = found.get("ion_temperature")

@@ -13,7 +13,7 @@ from daskisdf.io.structures.symmetry import operations_of, parse_triplet
 # The last space group of each crystal system, and its ibrav for each centring.
 _LATTICES = {
     2: {"P": 14},
-    15: {"P": 12, "A": 13, "C": 13},
+    15: {"P": 12, "B": 13, "C": 13},
     74: {"P": 8, "C": 9, "A": 91, "F": 10, "I": 11},
     142: {"P": 6, "I": 7},
     194: {"P": 4, "R": 5},
@@ -33,7 +33,12 @@ class SpaceGroup:
     def wyckoff(self, label: str) -> np.ndarray:
         """The affine matrix that takes x, y, z to a site of the position, such as '3a'."""
         table = files(__package__).joinpath("wyckoff.txt").read_text(encoding="ascii")
-        row = next(line for line in table.splitlines() if line.startswith(self.setting + " "))
+        row = next((x for x in table.splitlines() if x.startswith(self.setting + " ")), None)
+        if row is None:
+            raise InputError(
+                "with unique axis c, pw.x takes this group's Wyckoff letters and its operations "
+                "from different settings; give three coordinates, or use uniqueb = .true"
+            )
         positions = dict(word.split("=") for word in row.split()[1:])
         if label.lower() not in positions:
             raise InputError(
@@ -52,9 +57,9 @@ def read_space_group(found: PwInput) -> SpaceGroup:
     name, ending = standard.hm, ""
     if 3 <= number <= 15:
         ending = ":b" if found.flag("uniqueb", False) else ":c"
-        if ending == ":c":  # the same symbol with its axes turned: C 1 2/c 1 becomes A 1 1 2/a
+        if ending == ":c":  # the same symbol with its axes turned: C 1 2/c 1 becomes B 1 1 2/b
             centring, _, axis, _ = name.split()
-            name = f"{centring.replace('C', 'A')} 1 1 {axis.replace('c', 'a')}"
+            name = f"{centring.replace('C', 'B')} 1 1 {axis.replace('c', 'b')}"
     elif standard.ext in ("1", "2"):
         ending = f":{found.integer('origin_choice', 1)}"
         if ending not in (":1", ":2"):

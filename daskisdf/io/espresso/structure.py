@@ -39,6 +39,8 @@ def recognises(head: str) -> bool:
 
 
 def read(text: str, request: Request) -> Atoms:
+    if re.match(r"\s*Program PWSCF", text):
+        raise InputError("this is the output of pw.x. Give its input, or convert it with ASE.")
     request.choose(1)
     found = parse_input(text)
     species = read_species(found)
@@ -68,8 +70,12 @@ def read(text: str, request: Request) -> Atoms:
     atoms.set_masses(np.array([each.mass for each in species])[kinds])
     if found.integer("nspin", 1) == 2:
         atoms.set_initial_magnetic_moments(_moments(found, species)[kinds])
-    if "ATOMIC_VELOCITIES" in found.cards:
+    if found.word("ion_velocities", "default") == "from_input":
         atoms.set_velocities(_velocities(found, species, kinds))
+    elif "ATOMIC_VELOCITIES" in found.cards:
+        atoms.info["notes"].append(
+            "ATOMIC_VELOCITIES is unused: it needs ion_velocities = 'from_input'."
+        )
     fix(atoms, fixed)
     return atoms
 

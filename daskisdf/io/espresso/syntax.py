@@ -23,6 +23,7 @@ _CARDS = (
     "SOLVENTS",
     "TOTAL_CHARGE",
 )
+_STEMS = ("ATOMIC", "CELL", "K_P", "KP", "K-P")  # a word that starts so is meant as a card
 _MAX_VALUES = 100  # of one keyword
 _TOKEN = re.compile(
     r"""(?P<comment>[!#].*)
@@ -134,7 +135,7 @@ def parse_input(text: str) -> PwInput:
             if name in found.cards:
                 raise line.error(f"the card {name} is given twice; keep one")
             card = found.cards[name] = Card(line, " ".join(words[1:]).lower())
-        elif len(name) > 6 and (guess := nearest(name, _CARDS)) and name[:2] == guess[:2]:
+        elif len(words) <= 2 and name.startswith(_STEMS) and (guess := nearest(name, _CARDS)):
             raise line.error(f"there is no such card; did you mean {guess}?")
         elif "=" in line.text and found.keywords:
             raise line.error("this keyword stands after the '/' that ends its namelist")

@@ -43,6 +43,8 @@ def _parse_cell(cell: Any) -> np.ndarray:
         text = cell if isinstance(cell, str) else " ".join(map(str, np.ravel(cell)))
     except ValueError:
         raise InputError(advice) from None
+    if re.search(r"\d,\d+\s+\d", text):
+        raise InputError(f"cell = {excerpt(text)} seems to have decimal commas. Use points.")
     words = re.sub(r"(?<=[\d.\s])[x\u00d7]|[,;\[\]()]", " ", text).split()
     unit = re.search(r"[^\d.]*$", words[-1][-20:] if words else "")[0]  # type: ignore[index]
     values = [parse_number(word) for word in " ".join(words).removesuffix(unit).split()]

@@ -126,7 +126,8 @@ def _settings(block: Block, cell: np.ndarray) -> dict[str, np.ndarray]:
     if (hall := block.value(*_HALL)) and (group := _from_hall(hall.text)) is not None:
         return {hall.text: group}
     name = block.value(*_NAME, *_NUMBER) or hall
-    if name is None:
+    number = block.value(*_NUMBER)
+    if name is None or (number and number.text == "1" and "unknown" in name.text.lower()):
         return {"P 1": np.eye(3, 4)[None]}
     settings = settings_named(name.text, cell)
     if not settings:

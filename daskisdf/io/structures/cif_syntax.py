@@ -62,7 +62,8 @@ def parse_blocks(text: str) -> list[Block]:
         if not word.startswith(("_", "loop_", "data_")):
             values.append(token)
             continue
-        if values or not looping or word[0] != "_":
+        empty_loop = word.startswith("_cell") and tags and not tags[0].text.startswith("_cell")
+        if values or empty_loop or not looping or word[0] != "_":
             _store(blocks[-1], tags, values, looping)
             tags, values, looping = [], [], word.startswith("loop_")
         if word.startswith("data_"):

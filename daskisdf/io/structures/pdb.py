@@ -37,7 +37,11 @@ class _Record:
 
 
 def recognises(head: str) -> bool:
-    return bool(re.search(r"^[ \t]*(CRYST1[ \t]|HETATM[ \t\d]|ATOM[ \t]+\d)", head, re.I | re.M))
+    return bool(
+        re.search(
+            r"^[ \t]*(CRYST1[ \t]|HETATM[ \t\d]|ATOM[ \t]+\d+[ \t]+\d?[A-Z])", head, re.I | re.M
+        )
+    )
 
 
 def read(text: str, request: Request) -> Atoms:
@@ -108,7 +112,9 @@ def _record(line: Line) -> _Record:
     if "\t" not in text and re.fullmatch(r"(.{4}\.\d{3}){3}(?![\dDdEe]).?", text[30:55]):
         position = [line.value(text[i : i + 8].strip(), "a position") for i in (30, 38, 46)]
         occupancy = parse_number(text[54:60].strip())
-        return _Record(line, text[12:16], text[17:21].strip(), position, occupancy, text[76:78])
+        # The symbol belongs in columns 77 and 78, but is often one column off.
+        element = text[75:77] if re.fullmatch(r" [A-Za-z]{2} ?", text[74:78]) else text[76:79]
+        return _Record(line, text[12:16], text[17:21].strip(), position, occupancy, element)
 
     # Wider numbers or tabs have moved the columns, so go by the order of the words.
     words = text[6:].split() if text[4:6].upper() == "TM" else line.words[1:]
@@ -122,7 +128,7 @@ def _record(line: Line) -> _Record:
 
 
 def _element(record: _Record, aligned: bool) -> str:
-    if is_element(stated := record.element.strip().capitalize()):
+    if is_element(stated := leading_letters(record.element.strip()).capitalize()):
         return stated
     letters = leading_letters(record.name.strip().lstrip("0123456789"))
     residue = record.residue.upper()

@@ -1,6 +1,7 @@
 """VASP's POSCAR, CONTCAR and XDATCAR, in the layouts of VASP 4 to 6."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
@@ -39,10 +40,12 @@ class _Header:
 
 
 def recognises(head: str) -> bool:
-    """Whether a scale and three vectors stand near the top, or a line that only VASP has."""
-    lines = _content(head)[:_HEADER_LINES]
-    mode = re.compile(r"\s*(direct|cartesian|selective dynamics)\s*", re.I)
-    return _find_scale(lines) is not None or any(mode.fullmatch(x.text) for x in lines[5:9])
+    """Whether a scale and three vectors lead to species or counts, or VASP's own words follow."""
+    lines = _content(head[:20_000])[:_HEADER_LINES]
+    if (start := _find_scale(lines)) is not None and lines[start + 4 :]:
+        first = lines[start + 4].words[0]
+        return bool(element_of(first) or whole_number(first) or _has_mode(lines))
+    return _has_mode(lines)
 
 
 def read(text: str, request: Request) -> Atoms:
@@ -66,13 +69,18 @@ def read(text: str, request: Request) -> Atoms:
     else:
         positions = positions @ header.cell
 
-    kinds = _species(header, rows, request.species, notes)
+    kinds = _species(header, _with_comments(text, rows), request.species, notes)
     atoms = assemble(np.repeat(kinds, header.counts).tolist(), positions, header.cell, notes)
     if len(frames) == 1:
         _read_velocities(atoms, rows[-1], list(body))
     if header.selective:
         fix(atoms, np.array([_fixed(row) for row in rows]), along_cell=True)
     return atoms
+
+
+def _has_mode(lines: list[Line]) -> bool:
+    mode = re.compile(r"\s*(direct|cartesian|selective dynamics)\s*", re.I)
+    return any(mode.fullmatch(line.text) for line in lines[5:9])
 
 
 def _content(text: str) -> list[Line]:
@@ -138,7 +146,7 @@ def _cell(first: Line, rows: list[Line]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _species(
-    header: _Header, rows: list[Line], given: tuple[str, ...], notes: list[str]
+    header: _Header, rows: Iterator[str], given: tuple[str, ...], notes: list[str]
 ) -> list[str]:
     if given:
         if len(given) != len(header.counts):
@@ -168,9 +176,15 @@ def _species(
     )
 
 
-def _from_labels(rows: list[Line], header: _Header) -> list[str]:
+def _with_comments(text: str, rows: list[Line]) -> Iterator[str]:
+    """The rows as they stand in the file, since a label may hide in a comment."""
+    wanted = {row.number for row in rows}
+    yield from (re.sub("[#!]", " ", line.text) for line in lines_of(text) if line.number in wanted)
+
+
+def _from_labels(rows: Iterator[str], header: _Header) -> list[str]:
     column = 6 if header.selective else 3
-    words = [" ".join(row.words[column : column + 1]) for row in rows]
+    words = [" ".join(row.split()[column : column + 1]) for row in rows]
     labels = iter([element_of(word) if word[:1].isalpha() else None for word in words])
     groups = [set(islice(labels, count)) for count in header.counts]
     if any(len(group) != 1 or None in group for group in groups):

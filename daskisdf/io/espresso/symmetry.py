@@ -1,0 +1,68 @@
+"""Where symmetry changes pw.x's energy: it adds k-points, and it enlarges the FFT grid."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+
+_TOLERANCE = 1e-5  # of fractional coordinates, as in pw.x
+_DENOMINATORS = np.array([2, 3, 4, 6])  # pw.x knows translations of 1/n of a cell vector only
+_MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, in which pw.x seeks no translation
+
+
+def lattice_rotations(cell: np.ndarray) -> list[np.ndarray]:
+    """The lattice's point group, as matrices that act on rows of fractional coordinates."""
+    reduced, change = map(np.array, minkowski_reduce(cell))
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+    squares = np.sum((steps @ reduced) ** 2, axis=1)
+    metric = reduced @ reduced.T
+    scale = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
+    options = [steps[np.abs(squares / square - 1) < _TOLERANCE] for square in np.diag(metric)]
+    return [
+        np.round(np.linalg.inv(change) @ rotation @ change)
+        for rotation in map(np.array, itertools.product(*options))
+        if np.abs((rotation @ metric @ rotation.T - metric) / scale).max() < _TOLERANCE
+    ]
+
+
+def is_symmetric_mesh(cell: np.ndarray, mesh: Sequence[int], shift: Sequence[int]) -> bool:
+    """Whether every rotation of the lattice maps the k-mesh onto itself."""
+    sizes, half = np.array(mesh), np.array(shift) / 2
+    points = (np.vstack([np.zeros(3), np.eye(3)]) + half) / sizes  # these span the mesh
+    moved = np.array([points @ turn.T * sizes - half for turn in lattice_rotations(cell)])
+    return bool(np.abs(_wrapped(moved)).max() < _TOLERANCE)
+
+
+def grid_factors(atoms: Atoms) -> np.ndarray:
+    """The factor in each side of pw.x's grid that lets screws and glides map it to itself."""
+    factors = np.ones(3, dtype=int)
+    if len(atoms) > _MAX_ATOMS:
+        return factors
+    sites = atoms.get_scaled_positions()
+    kinds = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
+    like_first = kinds == kinds[0]
+
+    def is_symmetry(images: np.ndarray) -> bool:
+        return all(
+            (np.abs(_wrapped(sites[kinds == kind] - image)).max(axis=1) < _TOLERANCE).any()
+            for kind, image in zip(kinds, images, strict=True)
+        )
+
+    for rotation in lattice_rotations(atoms.cell.array):
+        turned = sites @ rotation
+        shifts = _wrapped(sites[0] - turned[like_first])
+        fits = np.abs(np.abs(shifts)[..., None] - [0, *(1 / _DENOMINATORS)]) < _TOLERANCE
+        for index in np.flatnonzero(fits.any(axis=2).all(axis=1)):
+            if is_symmetry(turned + shifts[index]):
+                factors = np.lcm(factors, fits[index] @ [1, *_DENOMINATORS])
+                break
+    translations = sites[like_first][1:] - sites[0]
+    if factors.max() > 1 and any(is_symmetry(sites + shift) for shift in translations):
+        return np.ones(3, dtype=int)
+    return factors
+
+
+def _wrapped(fractional: np.ndarray) -> np.ndarray:
+    return fractional - np.round(fractional)
