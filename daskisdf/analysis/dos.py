@@ -6,6 +6,7 @@ from ase import units
 
 from daskisdf.analysis.frames import Store, require_positive
 from daskisdf.errors import InputError
+from daskisdf.io.store import read_electrons
 
 POINTS_IN_A_WIDTH = 5
 WIDTHS_IN_A_TAIL = 6
@@ -19,8 +20,6 @@ def density_of_states(store: Store, *, width: float = 0.1) -> xr.Dataset:
     `fermi_level` is on their scale, and so is `complete_below`, the bottom of the highest band,
     above which states are missing. `spin` is "both", or "up" and "down".
     """
-    from daskisdf.io.store import read_electrons
-
     require_positive(width, "width", "eV")
     electrons = read_electrons(store)
     levels = np.asarray(electrons.eigenvalues) * units.Hartree

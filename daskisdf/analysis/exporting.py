@@ -17,11 +17,10 @@ from daskisdf.analysis.frames import Store, opened, require_count
 from daskisdf.analysis.images import Images, atoms_at
 from daskisdf.analysis.output import staged
 from daskisdf.errors import InputError
+from daskisdf.io.store import read_electrons
 
 CUBES = ("cube", "spin-cube")
 SERVERS = ("mysql", "postgresql")
-# These writers take anything but a list for one frame.
-NEED_A_LIST: tuple[str, ...] = ()
 OPTIONS: dict[str, dict[str, Any]] = {
     "aims": {"write_velocities": True},
     "lammps-data": {"velocities": True, "masses": True},
@@ -51,7 +50,7 @@ def export(
     A format of one frame gets the last. "cube" is the density of the last checkpoint and
     "spin-cube" its up minus down, in electrons for each cubic bohr.
     """
-    out = Path(out)
+    out = Path(out).expanduser()
     require_count(every, "every")
     format = _chosen_format(out, format)
     run = opened(store)
@@ -104,7 +103,7 @@ def _write_frames(run: xr.Dataset, path: Path, format: str, every: int) -> tuple
         options = {"pseudopotentials": {symbol: f"{symbol}.upf" for symbol in images[0].symbols}}
         notes.append("Only the structure is filled in: add the settings and pseudopotentials.")
     try:
-        _write(path, list(images) if format in NEED_A_LIST else images, format, options)
+        _write(path, images, format, options)
     except (InputError, OSError):
         raise
     except Exception as error:  # ASE's eighty writers fail in as many ways
@@ -113,7 +112,7 @@ def _write_frames(run: xr.Dataset, path: Path, format: str, every: int) -> tuple
             "Choose another format, such as extxyz."
         ) from error
     if lost := _lost(images[0], path.name, format, options):
-        notes.append(f"The file keeps no {', '.join(lost)}; extxyz and traj keep everything.")
+        notes.append(f"This format drops: {', '.join(lost)}. The format traj keeps everything.")
     return len(images), notes
 
 
@@ -130,7 +129,10 @@ def _lost(atoms: Atoms, name: str, format: str, options: dict[str, Any]) -> list
         except Exception:  # pictures and many inputs have no reader
             return []
     assert isinstance(back, Atoms)
-    return [item for item in _contents(atoms) if item not in _contents(back)]
+    lost = [item for item in _contents(atoms) if item not in _contents(back)]
+    if back.get_number_of_degrees_of_freedom() > atoms.get_number_of_degrees_of_freedom():
+        lost.append("some of the constraints" if back.constraints else "constraints")
+    return lost
 
 
 def _contents(atoms: Atoms) -> list[str]:
@@ -140,14 +142,11 @@ def _contents(atoms: Atoms) -> list[str]:
         "energies": "energy" in results or "free_energy" in results,
         "forces": "forces" in results,
         "velocities": atoms.get_velocities().any(),
-        "constraints": bool(atoms.constraints),
     }
     return [item for item, present in held.items() if present]
 
 
 def _write_density(store: Store, run: xr.Dataset, path: Path, *, spin: bool) -> list[str]:
-    from daskisdf.io.store import read_electrons
-
     electrons = read_electrons(store)
     channels = np.asarray(electrons.density)
     if spin and len(channels) == 1:

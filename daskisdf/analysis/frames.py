@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 from ase.data import chemical_symbols
 
+from daskisdf.dynamics.constraints import Freedom
 from daskisdf.errors import InputError
+from daskisdf.io.store import open_run
 
 Store = str | os.PathLike[str]
 Run = xr.Dataset | Store
 
 BLOCK_BYTES = 2**23
+CHUNK_FRAMES = 512  # as in the store, so that no chunk is read twice
 
 
 def opened(run: Run, *variables: str) -> xr.Dataset:
     """The run as a dataset that has at least one frame of each of `variables`."""
     if not isinstance(run, xr.Dataset):
-        from daskisdf.io.store import open_run
-
         run = open_run(run)
     if "step" not in run.sizes:
         raise InputError("This dataset has no step dimension. Pick one frame as isel(step=[n]).")
@@ -45,17 +46,20 @@ def elements(run: xr.Dataset) -> dict[str, np.ndarray]:
     return {str(symbol): np.flatnonzero(symbols == symbol) for symbol in np.unique(symbols)}
 
 
-def fixed_components(run: xr.Dataset) -> np.ndarray:
-    """True for each atom and direction that was held still."""
-    if "fixed" not in run.variables:
-        return np.zeros((run.sizes["atom"], 3), dtype=bool)
-    return run["fixed"].values.astype(bool)
+def held(run: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Which Cartesian and which fractional coordinates of each atom were held still."""
+    none = np.zeros((run.sizes["atom"], 3), dtype=bool)
+    return np.asarray(run.get("fixed", none)), np.asarray(run.get("fixed_scaled", none))
+
+
+def freedom(run: xr.Dataset) -> Freedom:
+    return Freedom.of(run["cell"].values, *held(run))
 
 
 def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset, float]:
     """The frames on the output interval, and that interval in fs.
 
-    A run that stops between two output steps ends on a frame off the interval, which is left out.
+    A last frame that comes early, off the interval, is left out.
     """
     gaps = np.diff(run["time"].values)
     if len(gaps) > 1 and gaps[-1] < gaps[0] * (1 - 1e-6):
@@ -75,7 +79,7 @@ def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset
 
 def block_slices(run: xr.Dataset | xr.DataArray) -> Iterator[slice]:
     """Slices along `step` in which one vector for each atom takes about BLOCK_BYTES."""
-    length = max(1, BLOCK_BYTES // (24 * run.sizes["atom"]))
+    length = CHUNK_FRAMES * max(1, BLOCK_BYTES // (24 * run.sizes["atom"] * CHUNK_FRAMES))
     for start in range(0, run.sizes["step"], length):
         yield slice(start, start + length)
 

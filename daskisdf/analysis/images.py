@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.constraints import FixAtoms, FixCartesian
+from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
-from daskisdf.analysis.frames import block_slices, finite_values, fixed_components
+from daskisdf.analysis.frames import block_slices, finite_values, held
 
 
 def atoms_at(run: xr.Dataset, positions: np.ndarray) -> Atoms:
@@ -19,10 +19,10 @@ def atoms_at(run: xr.Dataset, positions: np.ndarray) -> Atoms:
         atoms.set_masses(run["masses"].values)
     if "moments" in run.variables and run["moments"].values.any():
         atoms.set_initial_magnetic_moments(run["moments"].values)
-    fixed = fixed_components(run)
-    for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
-        indices = np.flatnonzero((fixed == mask).all(axis=1))
-        atoms.constraints.append(FixAtoms(indices) if mask.all() else FixCartesian(indices, mask))
+    for fixed, kind in zip(held(run), (FixCartesian, FixScaled), strict=True):
+        for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
+            indices = np.flatnonzero((fixed == mask).all(axis=1))
+            atoms.constraints.append(FixAtoms(indices) if mask.all() else kind(indices, mask))
     return atoms
 
 
@@ -53,7 +53,8 @@ class Images(Sequence[Atoms]):
         atoms.info["step"] = int(frame["step"])
         if self._dynamics:
             atoms.info["time_fs"] = float(frame["time"])
-            atoms.set_velocities(frame["velocities"] / units.fs)
+            momenta = frame["velocities"] / units.fs * atoms.get_masses()[:, None]
+            atoms.set_momenta(momenta, apply_constraint=False)
         results = {
             "energy": float(frame.get("zero_smearing_energy", frame["potential_energy"])),
             "free_energy": float(frame["potential_energy"]),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from daskisdf.analysis.frames import Store
 from daskisdf.errors import InputError
+from daskisdf.io.store.header import located
 
 
 @contextmanager
@@ -18,7 +19,7 @@ def staged(out: Path, store: Store, *, overwrite: bool) -> Iterator[Path]:
     Some formats write a second file beside the first; those are moved and guarded too.
     """
     try:
-        if out.resolve().is_relative_to(Path(store).resolve()):
+        if out.resolve().is_relative_to(located(store)):
             raise InputError(f"{out} is inside the store. Choose a place outside it.")
         if not out.parent.is_dir():
             raise InputError(f"The folder {out.parent} does not exist. Create it first.")

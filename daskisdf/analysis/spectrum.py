@@ -13,6 +13,7 @@ from daskisdf.analysis.frames import (
     elements,
     evenly_spaced,
     finite_values,
+    freedom,
     opened_dynamics,
     require_positive,
 )
@@ -82,8 +83,9 @@ def _fastest_element(run: xr.Dataset) -> float:
         return 0.0
     sample = run[["velocities", "forces"]].isel(step=slice(-256, None)).compute()
     velocities = sample["velocities"].values
-    accelerations = sample["forces"].values / run["masses"].values[:, None] * units.fs**2
-    counts = np.isfinite(accelerations) & (velocities != 0)  # fixed atoms feel forces too
+    forces = np.einsum("aij,saj->sai", freedom(run).projectors, sample["forces"].values)
+    accelerations = forces / run["masses"].values[:, None] * units.fs**2
+    counts = np.isfinite(accelerations) & (velocities != 0)
     moments = [
         (accelerations[:, atoms][use] ** 2).sum() / (velocities[:, atoms][use] ** 2).sum()
         for atoms in elements(run).values()

@@ -68,7 +68,11 @@ def walk(steps, atoms):
     """Steps of 2 fs with D = 1e-4 cm^2/s for H and a quarter of it for O."""
     sigma = np.sqrt(2 * 1e-3 * 2.0) * np.repeat([1, 0.5], atoms)[:, None]
     jumps = np.random.default_rng(0).normal(size=(steps, 2 * atoms, 3)) * sigma
-    return run_of(Atoms(f"H{atoms}O{atoms}"), interval=2.0, positions=50 + jumps.cumsum(axis=0))
+    return run_of(
+        Atoms(f"H{atoms}O{atoms}", cell=[9, 9, 9]),
+        interval=2.0,
+        positions=50 + jumps.cumsum(axis=0),
+    )
 
 
 @pytest.mark.parametrize("max_frames", [4096, 100])
@@ -89,7 +93,7 @@ def test_displacement_equals_the_plain_average():
 def test_free_flight_beside_fixed_atoms():
     positions = np.zeros((50, 3, 3))
     positions[:, 0, 0] = 0.1 * np.arange(50)
-    run = run_of(Atoms("H2O"), positions=positions)
+    run = run_of(Atoms("H2O", cell=[9, 9, 9]), positions=positions)
     run["fixed"] = (("atom", "xyz"), [[False] * 3, [True] * 3, [True] * 3])
     result = mean_square_displacement(run, fit=(5, 20))
     np.testing.assert_allclose(result.msd, [(0.1 * result.lag) ** 2, 0 * result.lag], atol=1e-12)
@@ -133,5 +137,5 @@ def test_a_long_run_is_never_read_whole(analyse, monkeypatch):
 
     monkeypatch.setattr(f"{analyse.__module__}.finite_values", recording)
     noise = da.random.default_rng(0).normal(size=(100_000, 2, 3), chunks=(5000, 2, 3))
-    analyse(run_of(Atoms("H2"), positions=noise, velocities=noise))
+    analyse(run_of(Atoms("H2", cell=[9, 9, 9]), positions=noise, velocities=noise))
     assert 0 < max(reads) < 7000

@@ -10,6 +10,7 @@ import xarray as xr
 from daskisdf.analysis.frames import Store, opened
 from daskisdf.analysis.output import staged
 from daskisdf.errors import InputError
+from daskisdf.io.store.header import located
 from daskisdf.units import FEMTOSECOND, parse_quantity
 
 
@@ -21,7 +22,7 @@ def write_report(
     The first `skip` of dynamics (such as "1 ps", or a number in fs) is left out of the plots and
     averages. An earlier report is replaced; any other file only with `overwrite`.
     """
-    out = Path(out)
+    out = Path(out).expanduser()
     run = opened(store)
     kept = _after(run, skip)
     with staged(out, store, overwrite=overwrite or _is_report(out)) as draft:
@@ -54,7 +55,7 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
     if kept.sizes["step"] < run.sizes["step"]:
         omitted.append(f"Frames before {float(kept['time'][0]):g} fs, as asked.")
 
-    name = Path(store).resolve().name
+    name = located(store).name
     title = run.attrs.get("title") or name
     return Page(
         title=title,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from daskisdf.analysis.frames import fixed_components
+from daskisdf.analysis.frames import held
 from daskisdf.analysis.images import atoms_at
 from daskisdf.analysis.report.history import largest_forces
 from daskisdf.analysis.report.page import Headline
@@ -51,17 +51,18 @@ def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
     atoms = atoms_at(run, np.zeros((run.sizes["atom"], 3)))
     system = {
         "atoms": len(atoms),
-        "with a fixed direction": int(fixed_components(run).any(axis=1).sum()) or None,
+        "with a fixed direction": int(np.hstack(held(run)).any(axis=1).sum()) or None,
         "cell lengths": " ".join(f"{length:.4f}" for length in atoms.cell.lengths()) + " Å",
         "cell angles": " ".join(f"{angle:.2f}°" for angle in atoms.cell.angles()),
         "volume": f"{atoms.get_volume():.3f} Å³",
         "stored frames": run.sizes["step"],
     }
+    sources = {symbol: entry["name"] for symbol, entry in run.attrs["pseudopotentials"].items()}
+    resumed = {f"from step {e['step']}": e["versions"] for e in run.attrs.get("resumed_with", [])}
     return {
         "Settings": _rows(run.attrs["settings"]),
         "Job": _rows(run.attrs["parameters"]) | _rows(system),
-        "Pseudopotentials and versions": _rows(run.attrs["pseudopotentials"])
-        | _rows(run.attrs["versions"]),
+        "Pseudopotentials and versions": _rows(sources | run.attrs["versions"] | resumed),
     }
 
 
@@ -70,9 +71,9 @@ def atom_table(run: xr.Dataset) -> list[list[str]]:
     atoms = atoms_at(run, last["positions"].values)
     values = np.hstack([atoms.positions, last["forces"].values]).round(5) + 0.0
     rows = [["atom", "", "x (Å)", "y", "z", "force x (eV/Å)", "y", "z", "fixed"]]
-    for i, fixed in enumerate(fixed_components(run)):
+    for i, fixed in enumerate(np.hstack(held(run))):
         numbers = [f"{value:.5f}" if np.isfinite(value) else "" for value in values[i]]
-        directions = "".join(np.array(list("xyz"))[fixed])
+        directions = "".join(np.array(list("xyzabc"))[fixed])
         rows.append([str(i), atoms.symbols[i], *numbers, directions])
     return rows
 

@@ -5,7 +5,7 @@ import xarray as xr
 from ase import units
 
 from daskisdf.analysis.drift import energy_drift
-from daskisdf.analysis.frames import block_slices, fixed_components
+from daskisdf.analysis.frames import block_slices, freedom
 from daskisdf.analysis.report.page import Headline, Panel
 from daskisdf.analysis.report.plots import Curve, plot
 
@@ -56,9 +56,10 @@ def drift(run: xr.Dataset) -> Panel:
 
 def largest_forces(run: xr.Dataset) -> np.ndarray:
     """The largest force on an atom in each frame, along its free directions only."""
-    free = ~fixed_components(run)
+    projectors = freedom(run).projectors
     blocks = (run["forces"].isel(step=block).values for block in block_slices(run))
-    return np.concatenate([np.linalg.norm(f * free, axis=-1).max(axis=-1) for f in blocks])
+    free = (np.einsum("aij,saj->sai", projectors, block) for block in blocks)
+    return np.concatenate([np.linalg.norm(block, axis=-1).max(axis=-1) for block in free])
 
 
 def forces(run: xr.Dataset) -> Panel:

@@ -1,0 +1,111 @@
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+from ase.io.cube import read_cube_data
+from synthetic_runs import write_store
+
+from daskisdf import InputError
+from daskisdf.analysis import export, frames
+
+FIXED = np.array([[1, 1, 1], [0, 0, 1], [0, 0, 0], [0, 0, 0]], bool)
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "run.zarr"
+    return path, write_store(path, steps=6, mts=2, spins=2, fixed=FIXED)
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "a.traj", "a.db", "a.xyz.gz", "mysql.json"])
+def test_trajectory_keeps_everything(stored, tmp_path, name):
+    store, written = stored
+    done = export(store, tmp_path / name, every=3)
+    assert (done.frames, done.notes) == (3, ())
+    first, inner, last = ase.io.read(tmp_path / name, ":")
+    np.testing.assert_allclose(last.positions, written["positions"][6], atol=1e-7)
+    np.testing.assert_allclose(
+        last.get_velocities() * units.fs, written["velocities"][6], atol=1e-9
+    )
+    np.testing.assert_allclose(last.get_forces(), written["forces"][6] * ~FIXED, atol=1e-7)
+    assert last.get_potential_energy(force_consistent=True) == written["potential_energy"][6]
+    assert last.get_potential_energy() == written["zero_smearing_energy"][6]
+    assert first.get_masses()[1] == 13.003
+    assert inner.calc is None or not inner.calc.results
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_frames_cross_blocks_in_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "CHUNK_FRAMES", 4)
+    monkeypatch.setattr(frames, "BLOCK_BYTES", 1)
+    written = write_store(tmp_path / "run.zarr", kind="relax", steps=10)
+    export(tmp_path / "run.zarr", tmp_path / "a.traj")
+    images = ase.io.read(tmp_path / "a.traj", ":")
+    np.testing.assert_array_equal([atoms.positions for atoms in images], written["positions"])
+    assert not images[0].has("momenta")
+
+
+def test_single_frame_format_gets_the_last_and_says_so(stored, tmp_path):
+    store, written = stored
+    done = export(store, tmp_path / "POSCAR", every=4)
+    assert "last of 7, step 6" in done.notes[0]
+    assert "drops: energies, forces" in done.notes[1]
+    atoms = ase.io.read(tmp_path / "POSCAR")
+    np.testing.assert_allclose(atoms.positions, written["positions"][6])
+
+
+def test_selective_dynamics_survive_or_are_missed_aloud(tmp_path):
+    write_store(tmp_path / "run.zarr", steps=1, fixed_scaled=FIXED)
+    export(tmp_path / "run.zarr", tmp_path / "POSCAR")
+    assert ase.io.read(tmp_path / "POSCAR").get_number_of_degrees_of_freedom() == 8
+    done = export(tmp_path / "run.zarr", tmp_path / "a.xyz")
+    assert "some of the constraints" in done.notes[0]
+
+
+@pytest.mark.parametrize(("format", "count"), [(None, 16), ("spin-cube", 2)])
+def test_cube_holds_the_electrons_where_they_are(stored, tmp_path, format, count):
+    store, written = stored
+    export(store, tmp_path / "rho.cube", format=format)
+    density, atoms = read_cube_data(tmp_path / "rho.cube")
+    assert density.mean() * atoms.get_volume() / units.Bohr**3 == pytest.approx(count, rel=1e-5)
+    assert np.unravel_index(density.argmax(), density.shape) == (2, 3, 0)
+    np.testing.assert_allclose(atoms.cell, [[2.15, 0, 2.15], [0, 4.3, 4.3], [2.15, 2.15, 0]], 1e-5)
+    shifts = atoms.cell.scaled_positions(atoms.positions - written["positions"][6])
+    np.testing.assert_allclose(shifts, shifts.round(), atol=1e-5)
+    assert (np.abs(atoms.get_scaled_positions(wrap=False) - 0.5) <= 0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("a.docx", {}, "Unknown format 'docx'"),
+        ("a", {}, "tells no format"),
+        ("a.xyz", {"format": "extxzy"}, "Did you mean extxyz"),
+        ("OUTCAR", {}, "cannot write"),
+        ("a", {"format": "postgresql"}, "database server"),
+        ("a.xyz", {"every": 0}, "every"),
+        ("missing/a.xyz", {}, "does not exist"),
+        (".", {"format": "extxyz", "overwrite": True}, "is a folder"),
+        ("a", {"format": "prismatic"}, "orthorhombic"),
+    ],
+)
+def test_refusals_leave_nothing(stored, tmp_path, name, options, message):
+    with pytest.raises(InputError, match=message):
+        export(stored[0], tmp_path / name, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_nothing_is_overwritten_unasked_or_by_a_failure(stored, tmp_path):
+    store, out = stored[0], tmp_path / "a.arc"
+    out.write_text("mine")
+    with pytest.raises(InputError, match=r"a\.arc exists"):
+        export(store, out)
+    with pytest.raises(InputError, match=r"a\.arc exists"):
+        export(store, tmp_path / "a.xtd")  # which writes a.arc beside itself
+    with pytest.raises(InputError, match="could not write"):
+        export(store, out, format="prismatic", overwrite=True)
+    with pytest.raises(InputError, match="inside the store"):
+        export(store, store / "zarr.json", overwrite=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    export(store, out, format="PDB", overwrite=True)
+    assert len(ase.io.read(out, ":", format="proteindatabank")) == 7
