@@ -49,7 +49,7 @@ def mean_square_displacement(
     coefficients = np.polyfit(lags[fitted], of_atoms[fitted], 1)[0] / 6 * CM2_PER_S
 
     groups = elements(run)
-    free = ~freedom(run).immobile.all(axis=1)
+    free = np.asarray(~freedom(run).immobile.all(axis=1))
     msd = np.zeros((len(groups), len(lags)))
     diffusion = np.zeros(len(groups))
     error, exponent = np.full((2, len(groups)), np.nan)

@@ -12,8 +12,8 @@ from daskisdf.analysis.report.page import Headline
 
 KINDS = {"md": "Molecular dynamics", "relax": "Relaxation", "scf": "Single point"}
 STATUSES = {
-    "unfinished": "This run is unfinished: it is still going or was stopped. "
-    "`daskisdf resume` continues it.",
+    "unfinished": "This run is unfinished: these are its results so far. "
+    "If it was stopped, daskisdf resume continues it.",
     "unconverged": "This run did not converge. Its last frame is not a final result.",
 }
 
@@ -59,9 +59,10 @@ def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
     }
     sources = {symbol: entry["name"] for symbol, entry in run.attrs["pseudopotentials"].items()}
     resumed = {f"from step {e['step']}": e["versions"] for e in run.attrs.get("resumed_with", [])}
+    parameters = {**run.attrs["parameters"], "overwrite": None}
     return {
         "Settings": _rows(run.attrs["settings"]),
-        "Job": _rows(run.attrs["parameters"]) | _rows(system),
+        "Job": _rows(parameters) | _rows(system),
         "Pseudopotentials and versions": _rows(sources | run.attrs["versions"] | resumed),
     }
 

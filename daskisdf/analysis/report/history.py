@@ -9,6 +9,8 @@ from daskisdf.analysis.frames import block_slices, freedom
 from daskisdf.analysis.report.page import Headline, Panel
 from daskisdf.analysis.report.plots import Curve, plot
 
+SHORT_RUN = 100  # fs, a period or two of a typical lattice vibration
+
 
 def energies(run: xr.Dataset) -> Panel:
     x, x_label = _abscissa(run)
@@ -44,13 +46,15 @@ def drift(run: xr.Dataset) -> Panel:
         f"Slope {slope} Ha/atom/ps (one standard error) over {len(x):,} frames; "
         f"fluctuation about the line {float(result['fluctuation']):.1e} Ha/atom."
     )
-    if abs(result["slope"]) * np.ptp(x) / 1000 < 2 * result["fluctuation"] or np.ptp(x) < 100:
-        caption += " The run is too short to tell this slope from the fluctuation."
+    if np.ptp(x) < SHORT_RUN:
+        caption += " So short a run cannot tell a drift from a part of one vibration."
+    elif abs(result["slope"]) < 2 * result["slope_error"]:
+        caption += " The slope is within two standard errors of zero."
     return Panel(
         "Energy drift",
         plot(curves, "time (fs)", "Ha/atom"),
         caption,
-        (Headline("Energy drift", slope, "Ha/atom/ps"),),
+        (Headline("Energy drift, Ha/atom/ps", slope),),
     )
 
 
