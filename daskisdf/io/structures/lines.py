@@ -64,9 +64,9 @@ def filled(lines: Iterable[Line], comment: str = "#") -> Iterator[Line]:
             yield Line(line.number, text)
 
 
-def check_length(text: str) -> None:
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"the limit for this format is {MAX_LINES} lines. Save a single frame.")
+def check_length(text: str, limit: int = MAX_LINES) -> None:
+    if text.count("\n") > limit:
+        raise InputError(f"the limit for this format is {limit} lines. Save a single frame.")
 
 
 def take(lines: Iterator[Line], what: str) -> Line:

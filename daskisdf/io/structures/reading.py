@@ -14,9 +14,10 @@ from daskisdf.errors import InputError
 from daskisdf.io.structures.assembly import Request
 from daskisdf.io.structures.box import set_box
 from daskisdf.io.structures.checks import check_atoms, check_values
-from daskisdf.io.structures.lines import element_of
+from daskisdf.io.structures.lines import check_length, element_of
 from daskisdf.io.text import excerpt, read_text
 
+MAX_TRAJECTORY_LINES = 5_000_000
 MAX_LINE_LENGTH = 20_000
 _HEAD = 2**20
 # Formats with a free title line come first, so that no title can pass for another's keyword.
@@ -69,6 +70,7 @@ def parse_structure(
         )
     if request.species and name not in ("POSCAR", "XYZ"):
         raise InputError(f"a {name} file names its own elements. Leave species out.")
+    check_length(text, MAX_TRAJECTORY_LINES)
     if re.search(rf"^[^\n]{{{MAX_LINE_LENGTH + 1}}}", text, re.M):
         raise InputError(f"a line is longer than the limit of {MAX_LINE_LENGTH} characters.")
     with np.errstate(all="ignore"):  # whatever overflows is refused by the checks
