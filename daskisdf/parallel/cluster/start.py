@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from daskisdf.errors import InputError
+from daskisdf.parallel.cluster.signals import exit_on_signals, signals_ignored
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from daskisdf.parallel.cluster.workers import Crew
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +26,11 @@ def connect(
     cluster: Mapping[str, Any] | None = None,
     report: Callable[[str], None] = logger.info,
 ) -> Iterator[Client | None]:
-    """Make the chosen cluster the active one, and take down on exit whatever was started."""
+    """Make the chosen cluster the active one, and take down on exit whatever was started.
+
+    With no choice, graphs run on threads and the value is None. `report` receives lines for the
+    user, also from other threads.
+    """
     choices = {"--scheduler": scheduler, "--workers": workers, "--cluster": cluster}
     given = [flag for flag, value in choices.items() if value is not None]
     if len(given) > 1:
@@ -31,29 +38,34 @@ def connect(
     if not given:
         yield None
         return
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers must be at least 1, not {workers}.")
-    from distributed import Client, LocalCluster
 
-    if workers is not None:
-        with (
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:8787",
-                silence_logs=logging.ERROR,
-            ) as local,
-            Client(local) as client,
-        ):
-            report(f"{workers} workers. Dashboard: {client.dashboard_link}")
-            yield client
-    elif scheduler is not None:
+    with exit_on_signals(), ExitStack() as stack:
+        crew = stack.enter_context(_crew(scheduler, workers, cluster, report))
+        crew.assemble()
         try:
-            client = Client(scheduler, timeout=10)
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from error
-        with client:
-            yield client
-    else:
-        raise InputError("--cluster is not available yet. Use --scheduler or --workers.")
+            yield crew.client
+        finally:
+            with signals_ignored():
+                stack.close()
+
+
+def _crew(
+    scheduler: str | None,
+    workers: int | None,
+    cluster: Mapping[str, Any] | None,
+    report: Callable[[str], None],
+) -> AbstractContextManager[Crew]:
+    if scheduler is not None:
+        from daskisdf.parallel.cluster.external import external_crew
+
+        return external_crew(scheduler, report)
+    if workers is not None:
+        from daskisdf.parallel.cluster.local import local_crew
+
+        return local_crew(workers, report)
+    from daskisdf.parallel.cluster.description import Description
+
+    description = Description.parse(cluster or {})
+    from daskisdf.parallel.cluster.batch import batch_crew
+
+    return batch_crew(description, report)

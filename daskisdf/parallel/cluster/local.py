@@ -1,0 +1,72 @@
+"""Worker processes on this machine, one thread each, on loopback."""
+
+import os
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import dask.config
+import scipy.linalg  # noqa: F401  Its BLAS must load before Dask sets OMP_NUM_THREADS=1 here too.
+from distributed import LocalCluster, Worker, WorkerPlugin
+from distributed.system import MEMORY_LIMIT
+
+from daskisdf.errors import InputError
+from daskisdf.parallel.cluster.environment import (
+    ALLOCATOR,
+    LOG_LEVEL,
+    LOOPBACK,
+    own_client,
+    page_link,
+)
+from daskisdf.parallel.cluster.workers import Crew
+
+_LEAST_MEMORY = 300e6
+
+
+@contextmanager
+def local_crew(workers: int, report: Callable[[str], None]) -> Iterator[Crew]:
+    most = max(1, int(MEMORY_LIMIT / _LEAST_MEMORY))
+    if not 1 <= workers <= most:
+        raise InputError(
+            f"--workers must be from 1 to {most}, what this machine's memory holds, not {workers}. "
+            "One for each core is best."
+        )
+    start = partial(
+        LocalCluster,
+        n_workers=workers,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:8787",
+        silence_logs=LOG_LEVEL,
+        plugins=(_IgnoreInterrupts(),),
+    )
+    settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()}
+    with _environment_restored(), dask.config.set(settings), own_client(start) as client:
+        yield Crew(
+            client,
+            report,
+            to_start=workers,
+            to_continue=workers,
+            patience=120.0,
+            dashboard=page_link(client),
+            remedy="The machine may be out of memory: try fewer --workers.",
+        )
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask passes variables to local workers by setting them in this process."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+
+
+class _IgnoreInterrupts(WorkerPlugin):
+    """Ctrl-C reaches the workers too, but the driver needs their data for a last checkpoint."""
+
+    def setup(self, worker: Worker) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,0 +1,53 @@
+#!/bin/bash
+# A Slurm job that resubmits itself and resumes until the run is done:
+#
+#   sbatch resubmit.sh run.zarr md POSCAR --ecut "20 Ha" --steps 20000 --temperature 300
+#
+# The first argument is the store; the rest is the daskisdf command that starts the run. Give
+# sbatch's options in the lines below, because each successor is submitted from a copy of this
+# file. `scancel` ends the chain.
+#
+#SBATCH --job-name=daskisdf
+#SBATCH --nodes=1
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=8
+#SBATCH --time=24:00:00
+# The warning must leave time for one checkpoint.
+#SBATCH --signal=B:USR1@600
+set -u
+
+# Load your environment here: module load python; source ~/venv/bin/activate
+
+# Where each job computes. Empty is threads on its node; or (--workers 8), (--cluster slurm.toml).
+where=()
+most_jobs=100
+
+stopped_early=75 # daskisdf's exit status when it has left a checkpoint to resume from
+(($# >= 2)) || { echo "usage: sbatch resubmit.sh STORE COMMAND..." >&2; exit 2; }
+store=$1
+number=${DASKISDF_JOB_NUMBER:-1}
+
+warned='' cancelled='' run=''
+trap 'warned=yes; kill -USR1 $run' USR1
+trap 'cancelled=yes; kill -TERM $run' TERM
+
+if [[ -e $store ]]; then
+    daskisdf resume "$store" ${where[@]+"${where[@]}"} &
+else
+    daskisdf "${@:2}" --store "$store" ${where[@]+"${where[@]}"} &
+fi
+run=$!
+
+# A signal makes `wait` return while the run is still writing its checkpoint.
+while kill -0 $run 2> /dev/null; do wait $run; done
+wait $run
+status=$?
+
+# The warning may also end a run that is still starting or waiting for its workers.
+[[ $warned && $status == $((128 + $(kill -l USR1))) ]] && status=$stopped_early
+[[ $status == "$stopped_early" && ! $cancelled ]] || exit $status
+if ((number >= most_jobs)); then
+    echo "Not done after $most_jobs jobs. Submit this script again to go on." >&2
+    exit $status
+fi
+DASKISDF_JOB_NUMBER=$((number + 1)) sbatch --export=ALL --dependency="afterany:$SLURM_JOB_ID" "$0" "$@"

@@ -1,0 +1,77 @@
+"""Against a real one-node Slurm."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from clusters import SMALL_JOB, eventually, listening_hosts, process
+from distributed import Client, Security
+
+from daskisdf import InputError
+from daskisdf.parallel.cluster import await_workers, connect
+
+pytestmark = pytest.mark.slurm
+
+SLURM = {"system": "slurm", **SMALL_JOB, "wait": "2 min"}
+
+
+def test_a_queue_cluster_is_closed_to_others_and_replaces_a_cancelled_job(squeue, monkeypatch):
+    Path("my runs").mkdir()
+    monkeypatch.chdir("my runs")
+    with connect(cluster=SLURM) as client:
+        (address,) = client.nthreads()
+        assert address.startswith("tls://127.0.0.1:")
+        pids = [os.getpid(), client.run(os.getpid)[address], client.run(os.getppid)[address]]
+        assert listening_hosts(pids) == {"127.0.0.1"}
+        (key,) = Path().rglob("tls.key")
+        assert (key.stat().st_mode & 0o777, key.parent.stat().st_mode & 0o777) == (0o600, 0o700)
+        with pytest.raises(OSError, match=r"(?i)certificate|connect"):
+            Client(client.scheduler.address, security=Security.temporary(), timeout=1)
+
+        subprocess.run(["scancel", *squeue()], check=True)
+        eventually(lambda: address not in client.nthreads())
+        await_workers()
+        assert client.submit(os.getcwd).result() == str(Path.cwd())
+    assert not key.exists()
+
+
+def test_data_outlives_the_worker_that_retires(squeue):
+    with connect(cluster=SLURM | {"lifetime": "24 s", "lifetime_stagger": "6 s"}) as client:
+        (first,) = client.nthreads()
+        data = client.scatter("orbitals")
+        eventually(lambda: len(client.nthreads()) == 2)
+        eventually(lambda: first not in client.nthreads())
+        assert data.result() == "orbitals"
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"queue": "absent"}, "invalid partition specified: absent"),
+        ({"python": "/absent/python"}, "/absent/python.: No such file"),
+        ({"job_extra_directives": "--hold", "wait": "3 s"}, "PENDING .JobHeldUser"),
+    ],
+)
+def test_a_job_that_does_not_start_says_why(squeue, values, message):
+    with pytest.raises(InputError, match=message), connect(cluster=SLURM | values):
+        pass
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)
+def test_a_signal_cancels_the_waiting_jobs(squeue, ending):
+    cluster = SLURM | {"jobs": 2, "job_extra_directives": "--hold"}
+    code = f"""if True:
+        import signal
+        from daskisdf.parallel.cluster import connect
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with connect(cluster={cluster}): pass
+    """
+    with process(sys.executable, "-c", code, stderr=subprocess.DEVNULL) as driver:
+        eventually(squeue)
+        driver.send_signal(ending)
+        assert driver.wait(60) != 0
+    assert squeue() == []
+    assert not list(Path().rglob("tls.key"))

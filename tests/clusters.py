@@ -1,0 +1,68 @@
+"""Helpers for the tests of clusters. Everything they start stays on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+ROOT = Path(__file__).parents[1]
+DEPLOY = ROOT / "deploy"
+SMALL_JOB = {"cores": 1, "memory": "2 GB", "walltime": "00:10:00", "host": "127.0.0.1"}
+
+
+def need(present, what):
+    """CI must not pass by skipping."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.1)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listening_hosts(pids):
+    connections = [each for pid in pids for each in psutil.Process(pid).net_connections()]
+    return {each.laddr.ip for each in connections if each.status == psutil.CONN_LISTEN}
+
+
+def program(path, body):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f"#!/bin/bash\n{body}\n")
+    path.chmod(0o755)
+    return path
+
+
+@contextmanager
+def process(*command, **options):
+    child = subprocess.Popen([str(word) for word in command], text=True, **options)
+    try:
+        yield child
+    finally:
+        with suppress(ProcessLookupError):
+            child.kill()
+        child.communicate()
+
+
+def worker(address, *, version=None):
+    """A worker started by hand, which may pose as another version of the package."""
+    pose = f"import daskisdf; daskisdf.__version__ = {version!r}; " if version else ""
+    code = f"{pose}from distributed.cli.dask_worker import main; main()"
+    options = "--no-nanny --nthreads 1 --host 127.0.0.1 --no-dashboard --death-timeout 30"
+    options += " --dashboard-address 127.0.0.1:0"
+    return process(sys.executable, "-c", code, address, *options.split(), stderr=subprocess.DEVNULL)
