@@ -163,6 +163,9 @@ class ResumeParameters(UserModel):
     checkpoint_interval: _Interval | None = Field(
         None, description="Steps between checkpoints. Default: as before."
     )
+    max_iterations: Annotated[int, Count(1, 10**6)] | None = Field(
+        None, description="The most density iterations of one SCF. Default: as before."
+    )
 
 
 PARAMETERS: Mapping[str, type[JobParameters]] = {

@@ -1,0 +1,148 @@
+"""Start and resume jobs. The store's modules are imported only when there is a store."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ase import Atoms
+
+from daskisdf.errors import InputError
+from daskisdf.io.atoms import structure_of
+from daskisdf.jobs import surface
+from daskisdf.jobs.driver import Driver, procedure_for
+from daskisdf.jobs.job import Job, system_of
+from daskisdf.jobs.outcome import Outcome
+from daskisdf.jobs.parameters import (
+    PARAMETERS,
+    JobParameters,
+    MdParameters,
+    RelaxParameters,
+    ResumeParameters,
+    ScfParameters,
+)
+from daskisdf.jobs.stopping import StopRequest
+from daskisdf.parallel.cluster import require_shared
+from daskisdf.progress import Observer
+from daskisdf.pseudo import PseudoSource
+from daskisdf.settings import Settings
+
+if TYPE_CHECKING:
+    from daskisdf.io.store.header import Header
+
+
+def run_scf(
+    atoms: Atoms,
+    settings: Settings,
+    parameters: ScfParameters | None = None,
+    *,
+    observer: Observer | None = None,
+) -> Outcome:
+    return _start("scf", atoms, settings, parameters or ScfParameters(), observer)
+
+
+def run_relax(
+    atoms: Atoms,
+    settings: Settings,
+    parameters: RelaxParameters | None = None,
+    *,
+    observer: Observer | None = None,
+) -> Outcome:
+    return _start("relax", atoms, settings, parameters or RelaxParameters(), observer)
+
+
+def run_md(
+    atoms: Atoms, settings: Settings, parameters: MdParameters, *, observer: Observer | None = None
+) -> Outcome:
+    return _start("md", atoms, settings, parameters.explicit(), observer)
+
+
+def resume(
+    store: str | os.PathLike[str],
+    parameters: ResumeParameters | None = None,
+    *,
+    observer: Observer | None = None,
+) -> Outcome:
+    """Go on from the last whole checkpoint, or from the start if none was written."""
+    from daskisdf.io.store.header import located
+    from daskisdf.io.store.writer import RunWriter
+
+    changes, path = parameters or ResumeParameters(), located(store)
+    with StopRequest(changes.max_time) as stop, RunWriter.open(path) as writer:
+        require_shared(path)
+        job = _changed(_job_of(writer.header(), path), changes)
+        header = _header_of(job)
+        described = {"settings": header.settings, "parameters": header.parameters}
+        return Driver(job, writer, observer, stop, described).run()
+
+
+def stored_job(store: str | os.PathLike[str]) -> Job:
+    from daskisdf.io.store.groups import read_root
+    from daskisdf.io.store.header import header_of, located
+
+    path = located(store)
+    return _job_of(header_of(path, read_root(path)), path)
+
+
+def _start(
+    kind: str,
+    atoms: Atoms,
+    settings: Settings,
+    parameters: JobParameters,
+    observer: Observer | None,
+) -> Outcome:
+    with StopRequest(parameters.max_time) as stop:
+        structure = structure_of(atoms)
+        system = system_of(atoms, moving=kind != "scf")
+        sources = surface.checked_sources(structure, settings)
+        job = Job(kind, str(atoms.info.get("title", "")), system, settings, parameters, sources)
+        if parameters.store is None:
+            return Driver(job, None, observer, stop).run()
+
+        from daskisdf.io.store.header import located
+        from daskisdf.io.store.writer import RunWriter
+
+        procedure_for(job, None)  # a job that cannot run must not cost the user an old store
+        path = located(parameters.store)
+        require_shared(path)
+        with RunWriter.create(path, _header_of(job), parameters.overwrite) as writer:
+            require_shared(path)  # now that it exists, workers that join later are held to it too
+            return Driver(job, writer, observer, stop).run()
+
+
+def _changed(job: Job, changes: ResumeParameters) -> Job:
+    given = changes.model_dump(include={"steps", "checkpoint_interval"}, exclude_none=True)
+    if given and job.kind == "scf":
+        raise InputError(f"This store holds an scf job, which has no {min(given)}. Leave it out.")
+    iterations = changes.max_iterations or job.settings.max_iterations
+    return replace(
+        job,
+        settings=job.settings.replace(max_iterations=iterations),
+        parameters=job.parameters.replace(**given),
+    )
+
+
+def _header_of(job: Job) -> "Header":
+    from daskisdf.io.store.header import Header
+
+    # What every job takes is about one invocation, and is not part of the run.
+    parameters = {
+        name: value
+        for name, value in job.parameters.as_input().items()
+        if name not in JobParameters.model_fields
+    }
+    texts = {key: {"name": each.name, "text": each.text} for key, each in job.sources.items()}
+    return Header(job.kind, job.title, job.settings.as_input(), parameters, texts, job.system)
+
+
+def _job_of(header: "Header", path: Path) -> Job:
+    try:
+        settings = Settings.parse(header.settings)
+        parameters = PARAMETERS[header.kind].parse({**header.parameters, "store": path})
+    except InputError as error:
+        raise InputError(
+            f"{path} asks for something that this release does not know; it may come from a "
+            f"newer daskisdf. {error}"
+        ) from None
+    sources = {key: PseudoSource(**each) for key, each in header.pseudopotentials.items()}
+    return Job(header.kind, header.title, header.system, settings, parameters, sources)

@@ -1,0 +1,152 @@
+"""What scf, relax and md have in common: steps that either happen whole or not at all."""
+
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ase import Atoms
+
+from daskisdf.errors import ConvergenceError
+from daskisdf.jobs import surface
+from daskisdf.jobs.job import Job
+from daskisdf.progress import Observer, StepProgress
+from daskisdf.scf.result import Result
+from daskisdf.units import BOHR, HARTREE
+
+if TYPE_CHECKING:
+    from daskisdf.io.store.checkpoints import State
+
+logger = logging.getLogger(__name__)
+
+UNFINISHED, FINISHED, UNCONVERGED = "unfinished", "finished", "unconverged"
+_FIT_GROWTH = 2.0
+
+
+class Procedure(ABC):
+    """Made from a job and its checkpoint, if any, without computing anything.
+
+    `step` is the last finished one, -1 at first. `result` belongs to it, if it was computed here.
+    """
+
+    def __init__(self, job: Job, state: "State | None") -> None:
+        self.job = job
+        self.result: Result | None = None
+        self._stored = state or {}
+        self._electrons = self._stored.get("electrons", {})
+        saved = self._stored.get("job", {})
+        self.step: int = saved.get("step", -1)
+        self._fit_limit: float | None = saved.get("fit_limit")
+        self._report: Mapping[str, Any] | None = saved.get("report")
+
+    @property
+    @abstractmethod
+    def status(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def atoms(self) -> Atoms: ...
+
+    @abstractmethod
+    def advance(self) -> Mapping[str, Any] | None:
+        """Take the next step, and give its frame if it has one. An exception changes nothing."""
+
+    @property
+    def last(self) -> StepProgress | None:
+        if self._report is None:
+            return None
+        return StepProgress(
+            **self._report,
+            step=self.step,
+            total_steps=getattr(self.job.parameters, "steps", 0),
+            atoms=len(self.job.system["numbers"]),
+        )
+
+    @property
+    def needs_result(self) -> bool:
+        """Whether a finished job must evaluate its last positions again to report on them."""
+        return self.result is None
+
+    @property
+    def has_warm_start(self) -> bool:
+        """Whether an abandoned step has left something worth a checkpoint."""
+        return False
+
+    def connect(self, observer: Observer) -> None:
+        """Build the engine, as the checkpoint left it."""
+        self._engine = surface.new_engine(self.job, observer)
+        if "engine" in self._stored:
+            self._engine.restore(dict(self._stored["engine"]))
+
+    def evaluate_again(self) -> None:
+        self.result = self._engine.evaluate(self._electrons["positions"])
+
+    def state(self) -> dict[str, Mapping[str, Any]]:
+        job = {"step": self.step, "fit_limit": self._fit_limit, "report": self._report}
+        return {"job": job, "electrons": self._electrons, "engine": self._snapshot()}
+
+    def failure(self) -> str:
+        """Why the status is UNCONVERGED."""
+        raise NotImplementedError
+
+    def _snapshot(self) -> Mapping[str, Any]:
+        return self._engine.snapshot()
+
+    def _finish_step(self, positions: np.ndarray, result: Result | None) -> None:
+        self.step += 1
+        self.result = result
+        if result is None:
+            return
+        levels = ("eigenvalues", "occupations", "kpoints", "kpoint_weights", "density")
+        self._electrons = {name: np.asarray(getattr(result, name)) for name in levels} | {
+            "step": self.step,
+            "positions": positions,
+            "fermi_level": result.fermi_level,
+        }
+        self._watch_fit(fit_error_of(result))
+
+    def _frame(self, positions: np.ndarray, forces: np.ndarray) -> dict[str, Any]:
+        """The last step in the store's units. What was not computed is NaN."""
+        result, fit_error = self.result, fit_error_of(self.result)
+        return {
+            "step": self.step,
+            "positions": positions * BOHR,
+            "forces": forces * (HARTREE / BOHR),
+            "potential_energy": result.free_energy * HARTREE if result else math.nan,
+            "zero_smearing_energy": result.zero_smearing_energy * HARTREE if result else math.nan,
+            "fit_error": math.nan if fit_error is None else fit_error * HARTREE,
+            "exchange_builds": result.exchange_builds if result else 0,
+        }
+
+    def _watch_fit(self, error: float | None) -> None:
+        if error is None:
+            return
+        if self._fit_limit is None:
+            self._fit_limit = _FIT_GROWTH * max(abs(error), self.job.settings.fit_tolerance)
+        elif abs(error) > self._fit_limit:
+            self._fit_limit = _FIT_GROWTH * abs(error)
+            logger.warning(
+                "At step %d the ISDF fit error has grown to %.1e Ha/atom, over twice both its "
+                "first value and fit_tolerance. Forces are less accurate than at the start; "
+                "consider a new run from here with a higher rank.",
+                self.step,
+                abs(error),
+            )
+
+
+def fit_error_of(result: Result | None) -> float | None:
+    return result.exchange.fit_error if result and result.exchange else None
+
+
+def finite(result: Result) -> Result:
+    if not (math.isfinite(result.free_energy) and np.isfinite(result.forces).all()):
+        raise ConvergenceError(
+            "The energy or the forces are not numbers. Check the structure and the time step."
+        )
+    return result
+
+
+def largest(forces: np.ndarray) -> float:
+    return float(np.linalg.norm(forces, axis=1).max())

@@ -1,0 +1,95 @@
+"""Relax the positions with one of ASE's optimisers."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+from ase import Atoms, optimize
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from daskisdf.jobs.job import Job
+from daskisdf.jobs.parameters import RelaxParameters
+from daskisdf.jobs.procedure import (
+    FINISHED,
+    UNCONVERGED,
+    UNFINISHED,
+    Procedure,
+    finite,
+    fit_error_of,
+    largest,
+)
+from daskisdf.units import BOHR, HARTREE
+
+if TYPE_CHECKING:
+    from daskisdf.io.store.checkpoints import State
+
+_OPTIMIZERS = {"bfgs": optimize.BFGS, "lbfgs": optimize.LBFGS, "fire": optimize.FIRE}
+
+
+class Relaxation(Procedure):
+    """A checkpoint holds the positions and forces so far, and a new optimiser is shown them all.
+
+    That rebuilds its state exactly, and depends on nothing private to a release of ASE.
+    """
+
+    def __init__(self, job: Job, state: "State | None") -> None:
+        super().__init__(job, state)
+        self._parameters = cast(RelaxParameters, job.parameters)
+        self._freedom = job.freedom
+        path = self._stored.get("path", {})
+        self._positions: list[np.ndarray] = list(path.get("positions", []))
+        self._forces: list[np.ndarray] = list(path.get("forces", []))
+        self._trial = Atoms(job.system["numbers"], cell=job.system["cell"], pbc=True)
+        self._optimizer = _OPTIMIZERS[self._parameters.optimizer](self._trial, logfile=None)
+        self._shown = 0
+
+    @property
+    def status(self) -> str:
+        if self.step >= 0 and largest(self._forces[-1]) < self._parameters.fmax:
+            return FINISHED
+        return UNCONVERGED if self.step >= self._parameters.steps else UNFINISHED
+
+    @property
+    def atoms(self) -> Atoms:
+        return self.job.atoms_at(self._positions[-1]) if self._positions else self.job.atoms
+
+    def advance(self) -> Mapping[str, Any]:
+        positions = self._proposal() if self._positions else self.job.structure.positions
+        result = finite(self._engine.evaluate(positions))
+        self._positions.append(positions)
+        self._forces.append(self._freedom.driving(result.forces))
+        self._finish_step(positions, result)
+        self._report = {
+            "time": 0.0,
+            "potential_energy": result.free_energy,
+            "conserved_energy": result.free_energy,
+            "temperature": 0.0,
+            "largest_force": largest(self._forces[-1]),
+            "exchange_builds": result.exchange_builds,
+            "fit_error": fit_error_of(result),
+            "seconds": dict(result.seconds),
+        }
+        return self._frame(positions, self._freedom.balanced(result.forces))
+
+    def state(self) -> dict[str, Mapping[str, Any]]:
+        path = {"positions": np.array(self._positions), "forces": np.array(self._forces)}
+        return super().state() | {"path": path}
+
+    def failure(self) -> str:
+        force, fmax = np.array([largest(self._forces[-1]), self._parameters.fmax]) * HARTREE / BOHR
+        store = self._parameters.store
+        return (
+            f"The relaxation has not converged after {self.step} steps: the largest force is "
+            f"{force:.3g} eV/angstrom and fmax is {fmax:.3g}. "
+            + (f"Go on with `daskisdf resume {store} --steps TOTAL`." if store else "Raise steps.")
+        )
+
+    def _proposal(self) -> np.ndarray:
+        for index in range(self._shown, len(self._positions)):
+            self._trial.positions = self._positions[index] * BOHR
+            forces = self._forces[index] * (HARTREE / BOHR)
+            self._trial.calc = SinglePointCalculator(self._trial, forces=forces)
+            self._optimizer.step()
+        self._shown = len(self._positions)
+        here = self._positions[-1]
+        return here + self._freedom.project(self._trial.positions / BOHR - here)

@@ -1,0 +1,34 @@
+"""Where jobs meet the electronic structure. Tests put a classical potential here."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from daskisdf.jobs.job import Job
+from daskisdf.progress import Observer
+from daskisdf.pseudo import PseudoSource, find_sources
+from daskisdf.settings import Settings
+from daskisdf.structure import Structure
+
+if TYPE_CHECKING:
+    from daskisdf.dynamics.engine import Engine
+
+
+def checked_sources(structure: Structure, settings: Settings) -> Mapping[str, PseudoSource]:
+    """The pseudopotentials of a calculation that can run, found before any store is touched."""
+    from daskisdf.scf.sizes import plan
+
+    sources = find_sources(structure.symbols, settings)
+    plan(structure, settings, sources)
+    return sources
+
+
+def new_engine(job: Job, observer: Observer) -> "Engine":
+    from daskisdf.dynamics.engine import Engine
+
+    return Engine(
+        job.structure,
+        job.settings,
+        sources=dict(job.sources),
+        observer=observer,
+        trajectory=job.kind == "md",
+    )
