@@ -34,8 +34,9 @@ def headlines(run: xr.Dataset) -> list[Headline]:
     steps = int(last["step"][0])
     if run.attrs["kind"] == "md":
         found = [Headline("Simulated", f"{float(last['time'][0]):,.10g} fs", f"{steps:,} steps")]
-        if (builds := run["exchange_builds"].values[run["step"].values > 0]).any():
-            found.append(Headline("Exchange builds", f"{np.nanmean(builds):.1f}", "a stored step"))
+        hybrid = (run["step"].values > 0) & np.isfinite(run["potential_energy"].values)
+        if (builds := run["exchange_builds"].values[hybrid]).any():
+            found.append(Headline("Exchange builds", f"{builds.mean():.1f}", "in a hybrid step"))
         return found
     found = [
         Headline("Free energy", f"{float(last['potential_energy'][0]):.6f}", "eV"),
