@@ -5,7 +5,7 @@
 #
 # The first argument is the store; the rest is the daskisdf command that starts the run. Give
 # sbatch's options in the lines below, because each successor is submitted from a copy of this
-# file. `scancel` ends the chain.
+# file. `scancel --name daskisdf` ends the chain.
 #
 #SBATCH --job-name=daskisdf
 #SBATCH --nodes=1
@@ -25,10 +25,22 @@ most_jobs=100
 stopped_early=75 # daskisdf's exit status when it has left a checkpoint to resume from
 (($# >= 2)) || { echo "usage: sbatch resubmit.sh STORE COMMAND..." >&2; exit 2; }
 store=$1
+arguments=("$@")
 number=${DASKISDF_JOB_NUMBER:-1}
+run='' warned='' cancelled='' successor=''
 
-warned='' cancelled='' run=''
-trap 'warned=yes; kill -USR1 $run' USR1
+submit_successor() {
+    [[ $successor ]] && return
+    if ((number >= most_jobs)); then
+        echo "This was job $most_jobs, the last. Submit the script again to go on." >&2
+        return 1
+    fi
+    successor=$(DASKISDF_JOB_NUMBER=$((number + 1)) sbatch --parsable --export=ALL \
+        --dependency="afterany:$SLURM_JOB_ID" "$0" "${arguments[@]}")
+}
+
+# The successor is submitted at the warning, in case the wall time comes before the checkpoint.
+trap 'warned=yes; kill -USR1 $run; submit_successor' USR1
 trap 'cancelled=yes; kill -TERM $run' TERM
 
 if [[ -e $store ]]; then
@@ -43,11 +55,12 @@ while kill -0 $run 2> /dev/null; do wait $run; done
 wait $run
 status=$?
 
-# The warning may also end a run that is still starting or waiting for its workers.
-[[ $warned && $status == $((128 + $(kill -l USR1))) ]] && status=$stopped_early
-[[ $status == "$stopped_early" && ! $cancelled ]] || exit $status
-if ((number >= most_jobs)); then
-    echo "Not done after $most_jobs jobs. Submit this script again to go on." >&2
+# A status above 128 is a signal that came while the run was starting or waiting for workers.
+if [[ $warned ]] && ((status == stopped_early || status > 128)); then
+    [[ $successor ]]
+elif [[ ! $cancelled ]] && ((status == stopped_early)); then
+    submit_successor
+else
+    [[ $successor ]] && scancel "${successor%%;*}"
     exit $status
 fi
-DASKISDF_JOB_NUMBER=$((number + 1)) sbatch --export=ALL --dependency="afterany:$SLURM_JOB_ID" "$0" "$@"

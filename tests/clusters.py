@@ -66,3 +66,16 @@ def worker(address, *, version=None):
     options = "--no-nanny --nthreads 1 --host 127.0.0.1 --no-dashboard --death-timeout 30"
     options += " --dashboard-address 127.0.0.1:0"
     return process(sys.executable, "-c", code, address, *options.split(), stderr=subprocess.DEVNULL)
+
+
+def md_arguments(folder, steps, *flags):
+    """A hybrid trajectory of one H2 molecule with fitted exchange: the smallest real run."""
+    structure = folder / "h2.xyz"
+    lattice = 'Lattice="3.5 0 0 0 3.5 0 0 0 4"'
+    structure.write_text(f"2\n{lattice}\nH 1.7 1.8 1.6\nH 1.8 1.7 2.38\n")
+    settings = "--ecut 4Ha --exchange isdf --temperature 300 --timestep 0.4fs"
+    return ["md", structure, *settings.split(), "--steps", steps, *flags]
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "daskisdf", *map(str, arguments)]

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from clusters import SMALL_JOB, eventually, listening_hosts, process
+from clusters import DEPLOY, SMALL_JOB, eventually, listening_hosts, process, program
 from distributed import Client, Security
 
 from daskisdf import InputError
@@ -16,6 +16,7 @@ from daskisdf.parallel.cluster import await_workers, connect
 pytestmark = pytest.mark.slurm
 
 SLURM = {"system": "slurm", **SMALL_JOB, "wait": "2 min"}
+WARN = "scancel --batch --signal=USR1 $SLURM_JOB_ID; sleep 20 & wait"
 
 
 def test_a_queue_cluster_is_closed_to_others_and_replaces_a_cancelled_job(squeue, monkeypatch):
@@ -75,3 +76,30 @@ def test_a_signal_cancels_the_waiting_jobs(squeue, ending):
         assert driver.wait(60) != 0
     assert squeue() == []
     assert not list(Path().rglob("tls.key"))
+
+
+def run_chain(squeue, monkeypatch, body):
+    """Submit deploy/resubmit.sh with a stand-in for the program; the calls that it received."""
+    script = f'echo "$*" >> calls; calls=$(wc -l < calls); mkdir -p "my run.zarr"\n{body}'
+    stand_in = program(Path.cwd() / "bin" / "daskisdf", script)
+    monkeypatch.setenv("PATH", str(stand_in.parent), prepend=":")
+    subprocess.run(["sbatch", DEPLOY / "resubmit.sh", "my run.zarr", "md", "POSCAR"], check=True)
+    eventually(lambda: not squeue())
+    return Path("calls").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("body", "resumes"),
+    [
+        ("((calls == 3)) || exit 75", 2),
+        ("exit 3", 0),
+        (f"((calls == 2)) && exit; trap 'sleep 1; exit 75' USR1; {WARN}", 1),
+        (f"((calls == 2)) && exit; {WARN}", 1),
+        (f"trap 'exit 0' USR1; {WARN}", 0),
+        ("trap 'exit 75' TERM; scancel $SLURM_JOB_ID; sleep 20 & wait", 0),
+    ],
+    ids=["stopped", "failed", "warned", "warned at the start", "done in time", "cancelled"],
+)
+def test_the_batch_script_resumes_only_a_run_that_stopped_early(squeue, monkeypatch, body, resumes):
+    expected = ["md POSCAR --store my run.zarr", *resumes * ["resume my run.zarr"]]
+    assert run_chain(squeue, monkeypatch, body) == expected

@@ -6,7 +6,13 @@ from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import column, row
-from bokeh.models import BasicTickFormatter, ColumnDataSource, FactorRange, HoverTool
+from bokeh.models import (
+    BasicTickFormatter,
+    ColumnDataSource,
+    FactorRange,
+    HoverTool,
+    PrintfTickFormatter,
+)
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
@@ -67,22 +73,21 @@ class _Page:
             styles={"font-size": "17px"},
             sizing_mode="stretch_width",
         )
-        self._choice = Select(value=_NEWEST[0], options=[_NEWEST], visible=False)
+        self._choice = Select(value=_NEWEST[0], visible=False)
 
-        residual = self._plot("SCF residual", "Ha/atom", "residual", y_axis_type="log")
-        residual.xaxis.axis_label = "SCF iteration"
-        residual.line(source=self._sources["tolerance"], color=_ORANGE, legend_label="tolerance")
-        self._energy = self._plot("Energy", "eV", "energy")
-        self._energy.line(
-            source=self._sources["conserved"], color=_ORANGE, legend_label="conserved"
+        residual = self._plot(
+            "SCF residual, and tolerance (orange)", "Ha/atom", "residual", y_axis_type="log"
         )
+        residual.xaxis.axis_label = "SCF iteration"
+        residual.line(source=self._sources["tolerance"], color=_ORANGE)
+        self._energy = self._plot("Energy: potential, and conserved (orange)", "eV", "energy")
+        self._energy.line(source=self._sources["conserved"], color=_ORANGE)
         self._energy.yaxis.formatter = BasicTickFormatter(use_scientific=False)
-        for plot in (residual, self._energy):
-            plot.legend.update(location="top_right", background_fill_alpha=0.7, padding=2)
         drift = self._plot("Drift of the conserved energy", "meV/atom", "drift")
         temperature = self._plot("Temperature", "K", "temperature")
         fit = self._plot("ISDF fit error", "Ha/atom", "fit")
         fit.y_range.start = 0
+        drift.yaxis.formatter = fit.yaxis.formatter = PrintfTickFormatter(format="%.3g")
         self._times = self._bars()
         self.root = column(
             row(self._headline, self._choice, sizing_mode="stretch_width"),
