@@ -68,7 +68,9 @@ class AtomicSum:
                 yield symbol, atoms, _axis_factors(fractional[atoms], self._axes())
 
 
-def centred_on(sphere: Sphere, span: slice, forms: np.ndarray, fractional: np.ndarray) -> np.ndarray:
+def centred_on(
+    sphere: Sphere, span: slice, forms: np.ndarray, fractional: np.ndarray
+) -> np.ndarray:
     """Stored copies of the functions `forms`, given on the waves of `span`, at each position."""
     miller = sphere.miller[sphere.waves(span)]
     lowest = miller.min(axis=0)
@@ -78,7 +80,9 @@ def centred_on(sphere: Sphere, span: slice, forms: np.ndarray, fractional: np.nd
     ]
     first, second, third = (
         factor.astype(forms.dtype).take(indices, axis=1)
-        for factor, indices in zip(_axis_factors(fractional, axes), (miller - lowest).T, strict=True)
+        for factor, indices in zip(
+            _axis_factors(fractional, axes), (miller - lowest).T, strict=True
+        )
     )
     functions = (first * second * third)[:, None, :] * forms
     return sphere.from_complex(functions.reshape(-1, len(miller)))

@@ -18,7 +18,8 @@ from daskisdf.parallel.layouts import Layout, by_band, spans
 class Slot:
     """One spin at one k-point. `weight` counts both spins if they are alike.
 
-    `rows` are the chunks of the row layout for all functions on `sphere`.
+    `rows` are the chunks of the row layout for all functions on `sphere`. The highest `spare`
+    bands are not the user's. They stay empty and need not converge, so that those below can.
     """
 
     sphere: Sphere
@@ -26,6 +27,7 @@ class Slot:
     spin: int
     kpoint: int
     weight: float
+    spare: int = 0
 
     @property
     def spans(self) -> EachBlock:

@@ -1,6 +1,5 @@
 """Running graphs: on the active `distributed` client if there is one, else on threads."""
 
-import sys
 import uuid
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,41 +11,19 @@ import dask.array as da
 import dask.local
 import dask.threaded
 import numpy as np
-import psutil
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
 from daskisdf.parallel.graph import block_keys, literal
+from daskisdf.parallel.workers import active_client
 
 T = TypeVar("T")
 # A computation that yields collections and is sent them back evaluated.
 Steps = Generator[Any, Any, T]
 
 _SCATTER_BYTES = 2**21
-
-
-def active_client() -> Any:
-    # Without the module there is no client, and importing it is slow.
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
-        return None
-    try:
-        return distributed.get_client()
-    except ValueError:
-        return None
-
-
-def resources() -> tuple[int, float]:
-    """The number of cores, and the bytes of memory for each."""
-    client = active_client()
-    workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
-    cores = sum(worker["nthreads"] for worker in workers)
-    cores = cores or dask.config.get("num_workers", None) or CPU_COUNT
-    limits = [each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]]
-    return cores, min(limits, default=psutil.virtual_memory().total / cores)
 
 
 @cache

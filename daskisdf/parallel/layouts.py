@@ -14,8 +14,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from daskisdf.parallel.execution import active_client, resources
 from daskisdf.parallel.graph import Chunks, assemble, blocks, defer
+from daskisdf.parallel.workers import active_client, resources
 
 # Below this many elements a second chunk costs more in scheduling than it saves.
 _SMALLEST_CHUNK = 2**16

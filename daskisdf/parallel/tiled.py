@@ -29,7 +29,9 @@ def cholesky(matrix: Triangle) -> Triangle:
         for j, tile in enumerate(row):
             inverse = factor[j][j] if j < i else None
             arguments = (tile, factor[i][:j], factor[j][:j], inverse)
-            factor[i].append(assemble("cholesky", _factor_tile, [arguments], tile.chunks, tile.dtype))
+            factor[i].append(
+                assemble("cholesky", _factor_tile, [arguments], tile.chunks, tile.dtype)
+            )
     return factor
 
 

@@ -1,0 +1,80 @@
+"""Where an SCF starts: the densities and orbitals of the free atoms."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from daskisdf.basis.noise import noise
+from daskisdf.basis.state import Channel, Slot
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import map_blocks
+from daskisdf.pseudo.atom import solve_atom
+from daskisdf.scf.model import Model
+from daskisdf.structure import Structure
+from daskisdf.terms.centred import Shell, on_atoms
+
+_STREAM = 0
+# Atomic orbitals alone can lack a symmetry altogether, and a state of it would never be found.
+_NOISE = 0.05
+_NOISE_DAMPING = 2.0
+_SPARE_FUNCTIONS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A cold start's orbitals are a basis for the first diagonalisation, and have no levels yet."""
+
+    channels: list[Channel]
+    density: np.ndarray
+    cold: bool
+
+
+def atomic_start(model: Model, structure: Structure) -> Start:
+    shells = {
+        symbol: [
+            Shell(each.l, each.radial, np.ones((1, 1))) for each in solve_atom(pseudo).orbitals
+        ]
+        for symbol, pseudo in model.pseudos.items()
+    }
+    slots, bands = model.basis.slots, model.sizes.bands + model.sizes.spare_bands
+    functions = [_functions(slot, structure, shells, bands, model.settings.seed) for slot in slots]
+    functions = evaluate(functions)
+    levels = np.tile(np.arange(bands, dtype=float), (len(slots), 1))
+    occupations = model.sizes.filling.fill(0 * levels, slots).occupations
+    channels = [Channel(*each) for each in zip(slots, functions, occupations, levels, strict=True)]
+    return Start(channels, atomic_density(model, structure), cold=True)
+
+
+def atomic_density(model: Model, structure: Structure) -> np.ndarray:
+    """The atoms' densities, scaled to the electrons of the cell and split by the atoms' moments."""
+    shares = model.charges / model.charges.sum()
+    electrons = model.sizes.electrons * shares
+    if model.basis.spins == 1:
+        by_spin = [electrons]
+    else:
+        moments, counts = structure.moments, model.sizes.filling.electrons
+        if len(counts) == 2:
+            moments = moments + (counts[0] - counts[1] - moments.sum()) * shares
+        else:
+            moments = np.clip(moments, -electrons, electrons)
+        by_spin = [(electrons + moments) / 2, (electrons - moments) / 2]
+    return np.array(
+        [model.atomic_densities.at(structure, each / model.charges) for each in by_spin]
+    )
+
+
+def _functions(
+    slot: Slot, structure: Structure, shells: dict[str, list[Shell]], bands: int, seed: int
+) -> da.Array:
+    atomic = on_atoms("atomic-orbitals", slot, structure, shells, single=True)
+    count = max(len(atomic), bands + _SPARE_FUNCTIONS)
+    random = noise(slot, count, (seed, _STREAM), _NOISE_DAMPING)
+    return map_blocks("atomic-orbitals", _perturbed, random, atomic)
+
+
+def _perturbed(random: np.ndarray, atomic: np.ndarray) -> np.ndarray:
+    functions = random.copy()
+    functions[: len(atomic)] *= _NOISE
+    functions[: len(atomic)] += atomic
+    return functions

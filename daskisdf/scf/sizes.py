@@ -1,0 +1,175 @@
+"""What a calculation is made of and how large it is, checked before anything is computed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskisdf.basis.grid import Shape, fast_grid, smallest_grid, sphere_reach
+from daskisdf.basis.kpoints import Mesh
+from daskisdf.errors import InputError
+from daskisdf.functionals import functional_for
+from daskisdf.parallel.workers import total_memory
+from daskisdf.pseudo import Pseudopotential, PseudoSource, find_sources, parse
+from daskisdf.scf.memory import peak_memory
+from daskisdf.scf.occupations import Filling
+from daskisdf.settings import Settings
+from daskisdf.structure import Structure
+from daskisdf.terms.dispersion import check_d2
+
+MOST_GRID_POINTS = 2**30
+_WHOLE = 1e-8
+# Compressed exchange does not act outside the bands, so the highest converge very slowly.
+_SPARE_BANDS = 4
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """`kpoints` counts those left by time reversal. `plane_waves` is of the whole sphere."""
+
+    functional: str
+    electrons: float
+    bands: int
+    spare_bands: int
+    spins: int
+    kpoints: int
+    plane_waves: int
+    grid: Shape
+    real_orbitals: bool
+    pseudopotentials: Mapping[str, str]
+    memory_bytes: int
+    filling: Filling
+
+
+def plan(
+    structure: Structure, settings: Settings, sources: Mapping[str, PseudoSource] | None = None
+) -> Sizes:
+    functional = functional_for(settings)
+    sources = sources or find_sources(structure.species, settings)
+    pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
+    if settings.dispersion:
+        check_d2(structure.species)
+    mesh = Mesh(settings.kpts, settings.kpts_shift)
+    if settings.orbitals == "real" and not mesh.is_gamma:
+        raise InputError('Orbitals are real only at the Gamma point. Use orbitals = "auto".')
+    real = mesh.is_gamma and settings.orbitals != "complex"
+    grid = _grid(structure, settings)
+    spins = 2 if settings.magnetization is not None or structure.moments.any() else 1
+    filling = _filling(structure, settings, pseudos, spins)
+    fullest = max(filling.electrons) / (1 if len(filling.electrons) == 2 else 2)
+    bands = _bands(
+        settings, fullest, abs(structure.moments.sum()) / 2 * (len(filling.electrons) == 1)
+    )
+    waves = round(structure.volume * (2 * settings.ecut) ** 1.5 / (6 * math.pi**2))
+    emptiest = min(filling.electrons) / (1 if len(filling.electrons) == 2 else 2)
+    spare = _SPARE_BANDS if functional.exact_fraction and bands > emptiest + _WHOLE else 0
+    if waves < 2 * (bands + spare):
+        raise InputError(
+            f"The cutoff gives about {waves} plane waves, too few for {bands} bands. "
+            "Raise ecut, or lower bands."
+        )
+    channels = spins * len(mesh.kpoints)
+    arguments = (settings, functional, structure, pseudos, math.prod(grid), waves)
+    return Sizes(
+        functional=functional.definition,
+        electrons=sum(filling.electrons),
+        bands=bands,
+        spare_bands=spare,
+        spins=spins,
+        kpoints=len(mesh.kpoints),
+        plane_waves=waves,
+        grid=grid,
+        real_orbitals=real,
+        pseudopotentials={symbol: sources[symbol].name for symbol in pseudos},
+        memory_bytes=peak_memory(
+            *arguments, bands + spare, math.ceil(fullest), channels, spins, real
+        ),
+        filling=filling,
+    )
+
+
+def require_memory(sizes: Sizes) -> None:
+    available = total_memory()
+    if sizes.memory_bytes > available:
+        raise InputError(
+            f"This run needs about {sizes.memory_bytes / 1e9:.1f} GB of memory, and has "
+            f"{available / 1e9:.1f} GB. Lower ecut, bands or kpts, use a smaller cell, or give it "
+            "more workers."
+        )
+
+
+def _grid(structure: Structure, settings: Settings) -> Shape:
+    cutoff = settings.density_cutoff or 4 * settings.ecut
+    needed = float(np.prod(2 * sphere_reach(structure.cell, cutoff)))
+    points = max(needed, math.prod(settings.grid or ()))
+    if points > MOST_GRID_POINTS:
+        raise InputError(
+            f"The grid would have {points:.3g} points, and the limit is {MOST_GRID_POINTS:.3g}. "
+            "Check the units of the cutoff and of the cell."
+        )
+    if settings.grid is None:
+        return fast_grid(structure.cell, cutoff)
+    least = smallest_grid(structure.cell, cutoff)
+    if np.less(settings.grid, least).any():
+        raise InputError(
+            f"The grid {settings.grid} is too small for the cutoff: the density needs at least "
+            f"{least}. Enlarge the grid, leave it out, or lower ecut."
+        )
+    return settings.grid
+
+
+def _filling(
+    structure: Structure, settings: Settings, pseudos: Mapping[str, Pseudopotential], spins: int
+) -> Filling:
+    valence = sum(pseudos[symbol].valence for symbol in structure.symbols)
+    total = valence - settings.charge
+    if total <= _WHOLE:
+        raise InputError(
+            f"A charge of {settings.charge:g} leaves none of the {valence:g} valence electrons. "
+            "Lower the charge."
+        )
+    magnetization, origin = settings.magnetization, "magnetization"
+    if magnetization is None and spins == 2 and not settings.smearing:
+        magnetization, origin = structure.moments.sum(), "sum of the initial moments"
+        magnetization = float(np.round(magnetization, 2))
+    if magnetization is None:
+        counts: tuple[float, ...] = (total,)
+        if not settings.smearing and not _is_whole(total / 2):
+            raise InputError(
+                f"The number of electrons, {total:g}, is {'odd' if _is_whole(total) else 'not whole'}"
+                ", so it cannot fill bands in pairs. Turn spin on with magnetization (1 for a "
+                "doublet), or set smearing and smearing_width."
+            )
+    else:
+        counts = ((total + magnetization) / 2, (total - magnetization) / 2)
+        if min(counts) < -_WHOLE:
+            raise InputError(
+                f"The {origin}, {magnetization:g}, is more than the {total:g} electrons. Lower it."
+            )
+        if not settings.smearing and not all(map(_is_whole, counts)):
+            raise InputError(
+                f"The {origin}, {magnetization:g}, splits {total:g} electrons into {counts[0]:g} up "
+                f"and {counts[1]:g} down. Set a magnetization that gives whole numbers, or set "
+                "smearing and smearing_width."
+            )
+        counts = tuple(count if count > _WHOLE else 0.0 for count in counts)
+    return Filling(counts, settings.smearing, settings.smearing_width or 0.0)
+
+
+def _bands(settings: Settings, filled: float, free_moment: float) -> int:
+    least = math.floor(filled + _WHOLE) + 1 if settings.smearing else round(filled)
+    if settings.bands is None:
+        expected = filled + free_moment
+        return math.ceil(max(1.25 * expected, expected + 6)) if settings.smearing else least
+    if settings.bands < least:
+        raise InputError(
+            f"bands = {settings.bands} is too few: the electrons fill {filled:g}"
+            f"{', and smearing needs empty ones above' if settings.smearing else ''}. "
+            f"Set bands to {least} or more, or leave it out."
+        )
+    return settings.bands
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < _WHOLE

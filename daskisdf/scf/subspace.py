@@ -1,0 +1,89 @@
+"""The arithmetic of the eigensolver: Rayleigh-Ritz in a growing subspace, and residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from daskisdf.parallel import kernels
+
+# Added to the kinetic energy to guess an excitation energy, in Ha.
+_EXCITATION = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """`frame` turns the functions so far into an orthonormal set, in which H is `hamiltonian`.
+
+    `vectors` are the coefficients of the lowest eigenfunctions in the functions themselves.
+    """
+
+    frame: np.ndarray
+    hamiltonian: np.ndarray
+    levels: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def of_eigenfunctions(cls, levels: np.ndarray) -> "Subspace":
+        identity = np.eye(len(levels))
+        return cls(identity, np.diag(levels), levels, identity)
+
+
+def projections(sets: list[np.ndarray], new: np.ndarray, applied: np.ndarray) -> np.ndarray:
+    """<sets|new> and <sets|H|new>, stacked."""
+    conjugates = [functions.conj() for functions in sets]
+    return kernels.widened(
+        np.array(
+            [np.concatenate([left @ right.T for left in conjugates]) for right in (new, applied)]
+        )
+    )
+
+
+def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool) -> Subspace:
+    """Add functions, given their `projections` on the old ones and on themselves."""
+    known = len(old.frame)
+    overlap, coupling = old.frame.conj().T @ projected[:, :known]
+    gram, own = (kernels.hermitian_part(matrix) for matrix in projected[:, known:])
+    # The new functions less their part in the old subspace, without those lost in rounding.
+    rest = _orthonormalizing(gram - overlap.conj().T @ overlap, gram.diagonal().real, single)
+    overlap, coupling, own = overlap @ rest, coupling @ rest, rest.conj().T @ own @ rest
+    between = coupling - old.hamiltonian @ overlap
+    own = own - overlap.conj().T @ between - coupling.conj().T @ overlap
+    hamiltonian = np.block([[old.hamiltonian, between], [between.conj().T, own]])
+    below = np.zeros((len(rest), old.frame.shape[1]))
+    frame = np.block([[old.frame, -old.frame @ overlap], [below, rest]])
+    working = hamiltonian.astype(kernels.precision_like(hamiltonian.dtype, single))
+    levels, vectors = scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
+    return Subspace(frame, hamiltonian, levels[:bands].astype(float), frame @ vectors[:, :bands])
+
+
+def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, single: bool) -> np.ndarray:
+    scale = np.divide(1, np.sqrt(norms), out=np.zeros_like(norms), where=norms > 0)
+    scaled = scale[:, None] * gram * scale
+    pivoted, invert = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (scaled,))
+    least = 3e-3 if single else 1e-7
+    result = np.zeros((len(gram), 0), gram.dtype)
+    if scaled.diagonal().real.max() > least:
+        factor, order, rank, _ = pivoted(scaled, tol=least)
+        result = np.zeros((len(gram), rank), gram.dtype)
+        result[order[:rank] - 1] = invert(np.triu(factor[:rank, :rank]))[0]
+    return scale[:, None] * result
+
+
+def residuals(orbitals: np.ndarray, applied: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    residual = orbitals * kernels.matched(-levels, orbitals)[:, None]
+    residual += applied
+    return residual
+
+
+def level_errors(residual: np.ndarray, kinetic: np.ndarray) -> np.ndarray:
+    """By about how much each level would fall if its residual were removed."""
+    return kernels.weighted_norms(residual, 1 / (kinetic + _EXCITATION))
+
+
+def precondition(
+    residual: np.ndarray, active: np.ndarray, kinetic: np.ndarray, band_kinetic: np.ndarray
+) -> np.ndarray:
+    """Divide by about H - level, which for fast waves is their kinetic energy."""
+    scale = kernels.matched(band_kinetic[active], residual)[:, None]
+    return residual[active] / np.hypot(kernels.matched(kinetic, residual), scale)

@@ -1,0 +1,75 @@
+"""Radial functions times spherical harmonics on every atom, as arrays in the row layout."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from daskisdf.basis.atomic import centred_on
+from daskisdf.basis.sphere import Sphere
+from daskisdf.basis.state import Slot
+from daskisdf.parallel.graph import assemble
+from daskisdf.parallel.layouts import spans
+from daskisdf.pseudo.harmonics import real_harmonics
+from daskisdf.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """The functions `mixing @ radial(q)`, each times the 2l + 1 harmonics."""
+
+    momentum: int
+    radial: Callable[[np.ndarray], np.ndarray]
+    mixing: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.mixing) * (2 * self.momentum + 1)
+
+
+def owners(structure: Structure, shells: Mapping[str, Sequence[Shell]]) -> np.ndarray:
+    """The atom of each function. They run over elements, atoms, shells, radial parts and m."""
+    return np.concatenate(
+        [
+            atoms.repeat(sum(shell.size for shell in shells[symbol]))
+            for symbol, atoms in structure.species.items()
+        ]
+    )
+
+
+def on_atoms(
+    label: str,
+    slot: Slot,
+    structure: Structure,
+    shells: Mapping[str, Sequence[Shell]],
+    single: bool,
+) -> da.Array:
+    fractional = structure.fractional
+    species = tuple(
+        (tuple(shells[symbol]), fractional[atoms])
+        for symbol, atoms in structure.species.items()
+        if shells[symbol]
+    )
+    arguments = [(slot.sphere, span, species, single) for span in spans(slot.rows)]
+    chunks = ((len(owners(structure, shells)),), slot.rows)
+    return assemble(label, _block, arguments, chunks, slot.sphere.dtype(single))
+
+
+def _block(
+    sphere: Sphere, span: slice, species: Sequence[tuple[Sequence[Shell], np.ndarray]], single: bool
+) -> np.ndarray:
+    waves = sphere.waves(span)
+    scale = sphere.scale[waves] / np.sqrt(sphere.volume)
+    pieces = []
+    for shells, fractional in species:
+        forms = np.concatenate([_forms(shell, sphere, waves) for shell in shells]) * scale
+        forms = forms.astype(np.complex64 if single else complex)
+        pieces.append(centred_on(sphere, span, forms, fractional))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _forms(shell: Shell, sphere: Sphere, waves: slice) -> np.ndarray:
+    radial = shell.mixing @ np.atleast_2d(shell.radial(sphere.lengths[waves]))
+    angular = (-1j) ** shell.momentum * real_harmonics(shell.momentum, sphere.vectors[waves])
+    return (radial[:, None] * angular).reshape(shell.size, -1)

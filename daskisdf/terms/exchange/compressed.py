@@ -1,0 +1,37 @@
+"""The adaptively compressed exchange operator, ACE (Lin, JCTC 12, 2242)."""
+
+import dask.array as da
+import numpy as np
+import scipy.linalg
+
+from daskisdf.basis.state import Channel
+from daskisdf.parallel.algebra import combine, overlap
+from daskisdf.parallel.execution import Steps
+from daskisdf.parallel.kernels import hermitian_part
+from daskisdf.terms.operator import Operator, Projection
+
+# How far below zero the compressed matrix is kept, in Ha.
+_MARGIN = 1e-3
+
+
+def compress(channel: Channel, applied: da.Array, lowering: float = 0.0) -> Steps[Operator]:
+    """An operator of low rank, plus a constant, that takes the orbitals to `applied`.
+
+    It is ACE(K - s) + s. With s above every level of K among the orbitals, it exists even if
+    <psi|K|psi> is singular, or is not quite definite because K was fitted. Plain ACE leaves the
+    states outside the orbitals without any exchange; `lowering` gives them that part of the
+    orbitals' weakest exchange, which brings each inner SCF closer to the end.
+    """
+    matrix = yield overlap(channel.orbitals, applied)
+    hermitian = hermitian_part(matrix)
+    weakest = scipy.linalg.eigvalsh(hermitian)[-1]
+    shift = _MARGIN + (lowering if weakest < 0 else 2) * weakest
+    identity = np.eye(channel.bands)
+    factor = scipy.linalg.cholesky(shift * identity - hermitian)
+    inverse = scipy.linalg.solve_triangular(factor, identity)
+    # The orbitals' share also takes out the part of a fitted K that is not Hermitian.
+    coefficients = np.vstack([inverse, (hermitian - matrix - shift * identity) @ inverse])
+    vectors = yield combine([applied, channel.orbitals], coefficients, channel.bands)
+    return Operator(
+        channel.slot, shift, projections=(Projection(vectors, -np.ones(channel.bands)),)
+    )

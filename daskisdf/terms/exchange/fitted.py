@@ -1,0 +1,176 @@
+"""ISDF exchange for one spin at the Gamma point (arXiv:2208.07731, eqs. 23 and 24).
+
+Theta is kept on the sphere of the pair densities, which has half as many numbers as their grid.
+A^-1 acts on the points and the transform on the grid, so the solve is done there too.
+"""
+
+import dask.array as da
+import numpy as np
+
+from daskisdf.basis import fourier
+from daskisdf.basis.sphere import Sphere
+from daskisdf.basis.state import Channel
+from daskisdf.isdf import kernels as isdf
+from daskisdf.isdf.fit import factorize
+from daskisdf.isdf.pairs import Pairs
+from daskisdf.parallel import kernels
+from daskisdf.parallel.algebra import with_precision
+from daskisdf.parallel.execution import evaluate, share
+from daskisdf.parallel.graph import EachBlock, map_blocks, sum_blocks
+from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
+from daskisdf.parallel.tiled import whole
+from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.pairwise import NEGLIGIBLE_OCCUPATION
+from daskisdf.terms.exchange.probes import probe_coefficients, probe_products
+
+# Beyond this magnification of rounding errors, the fit is done in double precision.
+_SINGLE_PRECISION_LIMIT = 300
+# The weight of a spare band in the fit.
+_SPARE = 0.01
+
+
+def pairs_of(channel: Channel, interaction: Interaction, layout: Layout) -> Pairs:
+    """Each occupied orbital with every band: empty bands left out of a fit get wrong levels."""
+    sphere = channel.slot.sphere.on_grid(interaction.pairs.shape)
+    widest = max(channel.bands, *layout.tiles(10 * channel.bands))
+    parts = layout.parts(widest * sphere.points, channel.orbitals.dtype.itemsize)
+    values = _to_grid(channel.orbitals, sphere, split(sphere.points, parts))
+    occupations = np.where(channel.occupations > NEGLIGIBLE_OCCUPATION, channel.occupations, 0)
+    wanted = np.where(np.arange(channel.bands) < channel.bands - channel.slot.spare, 1, _SPARE)
+    return Pairs(evaluate(values), occupations, wanted, real=True)
+
+
+class GammaFit:
+    """The fit of one channel's pairs at given points, and what follows from it."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        pairs: Pairs,
+        points: np.ndarray,
+        interaction: Interaction,
+        layout: Layout,
+    ) -> None:
+        self._channel, self._sphere = channel, interaction.pairs
+        self._kernel = interaction.on_sphere()
+        self._fit = fit = factorize(pairs, points, layout)
+        self._values = pairs.values
+        if fit.amplification > _SINGLE_PRECISION_LIMIT:
+            self._values = evaluate(with_precision(pairs.values, single=False))
+        self._rows = split(self._sphere.size, self._values.npartitions)
+        sides = [
+            evaluate(_to_sphere(fit.overlaps(tile, self._values), self._sphere, self._rows))
+            for tile in range(len(fit.samples))
+        ]
+        self._vectors: list[da.Array] = evaluate(fit.solve(sides))
+
+    def apply(self) -> list[da.Array]:
+        """K times the orbitals."""
+        values, slot, total = self._values, self._channel.slot, None
+        kernel = share("exchange-kernel", self._kernel)
+        for vectors, samples in zip(self._vectors, self._fit.samples, strict=True):
+            arguments = (by_band(vectors), kernel, self._sphere)
+            potentials = map_blocks("poisson", _poisson, *arguments, columns=self._sphere.points)
+            potentials = by_row(potentials, values.chunks[1])
+            arguments = (values, potentials, whole(samples), self._fit.pairs.left, total)
+            total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
+        applied = _to_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
+        return [evaluate(with_precision(applied, kernels.is_single(self._channel.orbitals.dtype)))]
+
+    def residuals(self, probes: int, seed: int) -> np.ndarray:
+        """Estimates of 1/2 sum f_i f_j (r_ij|v|r_ij), one for each probe; r is what the fit misses."""
+        coefficients = probe_coefficients(self._channel, probes, seed)
+        rows = probes if self._channel.slot.sphere.real else 2 * probes
+        dtype = self._vectors[0].dtype
+        products = map_blocks(
+            "probes", _products, self._values, coefficients, rows=rows, dtype=dtype
+        )
+        at_points = [
+            whole(map_blocks("probes", _products, samples, coefficients, rows=rows, dtype=float))
+            for samples in self._fit.samples
+        ]
+        arguments = (_to_sphere(products, self._sphere, self._rows), self._vectors, at_points)
+        energies = evaluate(sum_blocks("probes", _residual_energies, *arguments, self._kernels()))
+        return self._channel.slot.weight / 2 * energies.reshape(-1, probes).sum(axis=0)
+
+    def doubly_fitted_energy(self) -> float | None:
+        """The energy with both pair densities fitted, if that is not the plain one.
+
+        They are equal when the fit weighs the pairs as the energy does, for then the residual is
+        orthogonal to the fit.
+        """
+        pairs, samples = self._fit.pairs, [whole(tile) for tile in self._fit.samples]
+        if np.array_equal(pairs.left, pairs.right):
+            return None
+        rows = [
+            sum_blocks(
+                "fitted-energy",
+                _tile_row_energy,
+                self._vectors[: tile + 1],
+                samples[: tile + 1],
+                pairs.left,
+                self._kernels(),
+            )
+            for tile in range(len(samples))
+        ]
+        return -self._channel.slot.weight / 2 * sum(evaluate(rows))
+
+    def _kernels(self) -> EachBlock:
+        return EachBlock(self._kernel[span] for span in spans(self._rows))
+
+
+def _to_grid(stored: da.Array, sphere: Sphere, rows: tuple[int, ...]) -> da.Array:
+    stored = by_band(stored, len(rows))
+    return by_row(map_blocks("fft", fourier.to_grid, stored, sphere, columns=sphere.points), rows)
+
+
+def _to_sphere(values: da.Array, sphere: Sphere, rows: tuple[int, ...]) -> da.Array:
+    stored = map_blocks("fft", fourier.to_sphere, by_band(values), sphere, columns=sphere.size)
+    return by_row(stored, rows)
+
+
+def _poisson(vectors: np.ndarray, kernel: np.ndarray, sphere: Sphere) -> np.ndarray:
+    return fourier.to_grid(vectors * kernels.matched(kernel, vectors), sphere)
+
+
+def _add_exchange(
+    values: np.ndarray,
+    potentials: np.ndarray,
+    samples: np.ndarray,
+    occupations: np.ndarray,
+    total: np.ndarray | None,
+) -> np.ndarray:
+    """(K psi_j)(r) = -sum_mu P(r, mu) V_mu(r) psi_j(r_mu), added to `total`."""
+    weighted = isdf.quasi_density(values, samples, occupations)
+    weighted *= potentials
+    applied = kernels.matched(-samples, values) @ weighted
+    return applied if total is None else np.add(applied, total, out=applied)
+
+
+def _products(values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    return probe_products(kernels.combine([values], coefficients))
+
+
+def _residual_energies(
+    products: np.ndarray, vectors: list[np.ndarray], at_points: list[np.ndarray], kernel: np.ndarray
+) -> np.ndarray:
+    fitted = kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
+    return kernels.weighted_norms(products - fitted, kernel)
+
+
+def _tile_row_energy(
+    vectors: list[np.ndarray],
+    samples: list[np.ndarray],
+    occupations: np.ndarray,
+    kernel: np.ndarray,
+) -> float:
+    """sum |P(mu, nu)|^2 (Theta_mu|v|Theta_nu) over the last row of tiles and its mirror image."""
+    potentials = kernels.widened(vectors[-1]) * kernel
+    terms = [
+        np.vdot(
+            isdf.pair_overlaps(at_points, samples[-1], occupations, occupations, real=True),
+            potentials @ kernels.widened(tile).T,
+        )
+        for tile, at_points in zip(vectors, samples, strict=True)
+    ]
+    return float(2 * sum(terms) - terms[-1])

@@ -1,0 +1,183 @@
+"""ISDF exchange through an SCF and along a trajectory: its rank, its points and its error."""
+
+import itertools
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from daskisdf.basis.state import Channel
+from daskisdf.isdf.kmeans import kmeans_points
+from daskisdf.isdf.pairs import Pairs
+from daskisdf.isdf.qrcp import qrcp_points
+from daskisdf.parallel.algebra import overlap
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import map_blocks
+from daskisdf.parallel.layouts import Layout
+from daskisdf.progress import Timer
+from daskisdf.settings import Settings
+from daskisdf.terms.exchange.build import Build, FitError
+from daskisdf.terms.exchange.fitted import GammaFit, pairs_of
+from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.pairwise import NEGLIGIBLE_OCCUPATION
+from daskisdf.terms.exchange.rank import RankSearch
+
+logger = logging.getLogger(__name__)
+
+# For choosing the rank and watching the error, if the energy is to stay uncorrected.
+_WATCHING_PROBES = 16
+# Points move when the error has grown by this factor, unless it is still far below the tolerance.
+_GROWTH, _HARMLESS = 1.5, 0.25
+
+
+class InterpolatedExchange:
+    """Points stay fixed through an SCF, which would not converge otherwise, and for as long after
+    as they fit. An automatic rank is found during the first SCF, whose early builds can be rough.
+    With `hold_rank` it never changes after that.
+    """
+
+    def __init__(
+        self,
+        interaction: Interaction,
+        layout: Layout,
+        settings: Settings,
+        atoms: int,
+        timer: Timer,
+        hold_rank: bool,
+        saved: Mapping[str, Any],
+    ) -> None:
+        self._interaction, self._layout, self._settings = interaction, layout, settings
+        self._atoms, self._timer, self._hold_rank = atoms, timer, hold_rank
+        self._tolerance = settings.fit_tolerance * atoms
+        self._points: np.ndarray | None = saved.get("points")
+        self._placed_error: float | None = saved.get("placed_error")
+        self._search: RankSearch | None = None
+        self._rank: float = saved.get("rank", settings.rank)
+        if settings.rank == "auto" and self._placed_error is None:
+            self._search = RankSearch(self._tolerance)
+            self._rank, self._points = self._search.rank, None
+        self._channels: Sequence[Channel] = ()
+        self._fits: list[GammaFit] = []
+        self._applied: list[Any] = []
+
+    def build(self, channels: Sequence[Channel]) -> Build:
+        first_of_scf = not self._fits
+        spins = [list(same) for _, same in itertools.groupby(channels, lambda c: c.slot.spin)]
+        active = [same for same in spins if same[0].occupations.max() > NEGLIGIBLE_OCCUPATION]
+        with self._timer("exchange"):
+            pairs = [pairs_of(same[0], self._interaction, self._layout) for same in active]
+        changed = self._points is None
+        self._refit(active, pairs, move=changed)
+        if first_of_scf and not changed and self._no_longer_fits():
+            logger.info("The interpolation points follow the atoms.")
+            self._refit(active, pairs, move=True)
+            self._placed_error, changed = None, True
+            if self._settings.rank == "auto" and not self._hold_rank:
+                self._search = RankSearch(self._tolerance, self._rank)
+        settled = self._search is None or self._step_search(self._search, pairs)
+        with self._timer("exchange"):
+            fits = iter(self._fits)
+            self._applied = [
+                array
+                for same in spins
+                for array in (next(fits).apply() if same in active else _zeros(same))
+            ]
+        self._channels = channels
+        return Build(self._applied, settled, changed)
+
+    def finish(self) -> tuple[float, dict[str, Any]]:
+        error, corrected = self._error(self._settings.probes), self._settings.probes > 0
+        if self._placed_error is None:
+            self._placed_error = error.size
+        correction = self._robust_shift() - error.size if corrected else 0.0
+        self._fits, self._channels, self._applied = [], (), []
+        assert self._points is not None
+        return correction, {
+            "rank": self._rank,
+            "points": len(self._points),
+            "fit_error": error.size / self._atoms,
+            "fit_error_bar": error.bar / self._atoms,
+            "corrected": corrected,
+        }
+
+    def snapshot(self) -> dict[str, Any]:
+        if self._placed_error is None:
+            return {}
+        return {"rank": self._rank, "points": self._points, "placed_error": self._placed_error}
+
+    def _refit(self, spins: list[list[Channel]], pairs: list[Pairs], move: bool) -> None:
+        self._fits = []  # frees the old vectors first
+        if move or self._points is None:
+            with self._timer("interpolation points"):
+                self._points = self._choose_points(pairs)
+        with self._timer("exchange"):
+            self._fits = [
+                GammaFit(same[0], each, self._points, self._interaction, self._layout)
+                for same, each in zip(spins, pairs, strict=True)
+            ]
+
+    def _choose_points(self, pairs: list[Pairs]) -> np.ndarray:
+        settings, sphere = self._settings, self._interaction.pairs
+        count = self._count(pairs, self._rank)
+        if settings.points == "qrcp":
+            return np.unique(np.concatenate([qrcp_points(p, count, settings.seed) for p in pairs]))
+        weights = np.sum([each.weights(settings.weight) for each in pairs], axis=0)
+        start = self._points if self._points is not None and len(self._points) == count else None
+        arguments = (sphere.shape, sphere.cell, count, settings.seed, self._layout, start)
+        return kmeans_points(weights, *arguments)
+
+    def _count(self, pairs: list[Pairs], rank: float) -> int:
+        # Exactly as many points as pairs would fit exactly, but only until the atoms move, and
+        # symmetry can make them dependent. The ridge takes care of the spare ones.
+        most = min(2 * max(each.distinct for each in pairs) + 8, self._interaction.pairs.points)
+        return max(1, round(min(rank * max(each.mean_size for each in pairs), most)))
+
+    def _step_search(self, search: RankSearch, pairs: list[Pairs]) -> bool:
+        """Whether this rank is the one. If not, the next build has another, and new points."""
+        error = self._error(_WATCHING_PROBES).size
+        logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / self._atoms)
+        at_limit = self._count(pairs, self._rank) == self._count(pairs, math.inf)
+        if search.accepts(error, at_limit):
+            self._search = None
+            return True
+        self._rank, self._points = search.rank, None
+        return False
+
+    def _no_longer_fits(self) -> bool:
+        if self._placed_error is None:
+            return True
+        limit = max(_GROWTH * self._placed_error, _HARMLESS * self._tolerance)
+        if self._settings.rank == "auto" and not self._hold_rank:
+            limit = min(limit, 1.1 * max(self._tolerance, self._placed_error))
+        return self._error(self._settings.probes).size > limit
+
+    def _error(self, probes: int) -> FitError:
+        probes = probes or _WATCHING_PROBES
+        with self._timer("probes"):
+            samples = np.sum([fit.residuals(probes, self._settings.seed) for fit in self._fits], 0)
+        return FitError(float(samples.mean()), float(samples.std(ddof=1) / math.sqrt(probes)))
+
+    def _robust_shift(self) -> float:
+        """What turns the plain energy into the one whose error is exactly the residuals' energy."""
+        with self._timer("probes"):
+            energies = [fit.doubly_fitted_energy() for fit in self._fits]
+            spins = sorted({c.slot.spin for c in self._channels if c.occupations.any()})
+            return sum(
+                self._plain_energy(spin) - energy
+                for spin, energy in zip(spins, energies, strict=False)
+                if energy is not None
+            )
+
+    def _plain_energy(self, spin: int) -> float:
+        chosen = [
+            (channel, overlap(channel.orbitals, applied))
+            for channel, applied in zip(self._channels, self._applied, strict=True)
+            if channel.slot.spin == spin
+        ]
+        return sum(c.electrons @ matrix.diagonal().real for c, matrix in evaluate(chosen)) / 2
+
+
+def _zeros(channels: list[Channel]) -> list[Any]:
+    return evaluate([map_blocks("exchange", np.zeros_like, each.orbitals) for each in channels])

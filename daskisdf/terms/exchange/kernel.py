@@ -1,0 +1,85 @@
+"""The Coulomb kernel of exact exchange, bare or screened, with its G = 0 term."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from daskisdf.basis.grid import reciprocal, sphere_reach, squared_lengths
+from daskisdf.basis.kpoints import Mesh
+from daskisdf.basis.sphere import Sphere
+
+_ZERO = 1e-12
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """`fraction` x v(q+G) / volume, where the volume is that of all the mesh's cells.
+
+    The pair densities are cut off at the real sphere `pairs`, and live on its grid. The mixing
+    fraction enters here and nowhere else.
+    """
+
+    pairs: Sphere
+    mesh: Mesh
+    fraction: float
+    omega: float
+    ecut: float
+    divergence: str
+
+    def on_sphere(self) -> np.ndarray:
+        """The kernel at q = 0, for each stored number of a pair density."""
+        all_even = (self.pairs.miller * self.mesh.shape % 2 == 0).all(axis=1)
+        return self.pairs.for_each_number(self._values(self.pairs.lengths**2, all_even))
+
+    def on_box(self, q: np.ndarray) -> np.ndarray:
+        """The kernel for the fractional `q`, over the frequencies of the grid in FFT order."""
+        axes = [
+            (np.arange(length) + shift + length / 2) % length - length / 2
+            for length, shift in zip(self.pairs.shape, q, strict=True)
+        ]
+        squares = squared_lengths(reciprocal(self.pairs.cell), axes)
+        values = self._values(squares, _all_even(axes, self.mesh))
+        return np.where(squares <= 2 * self.pairs.cutoff, values, 0)
+
+    def _values(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
+        values = np.where(squares > _ZERO, self._regular(squares, all_even), _at_zero(self))
+        return self.fraction / (self.pairs.volume * self.mesh.size) * values
+
+    def _regular(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
+        values = 4 * np.pi / np.where(squares > _ZERO, squares, np.inf)
+        if self.omega:
+            values *= -np.expm1(-squares / (4 * self.omega**2))
+        if self.divergence == "extrapolated":
+            # Nguyen and de Gironcoli, PRB 79, 205114: from this mesh and one half as fine.
+            values *= np.where(all_even, 0, 8 / 7)
+        return values
+
+
+@lru_cache(maxsize=16)
+def _at_zero(interaction: Interaction) -> float:
+    """Gygi and Baldereschi, PRB 34, 4405: the integral of a damped kernel, less its sum."""
+    omega, mesh, cell = interaction.omega, interaction.mesh, interaction.pairs.cell
+    if interaction.divergence == "none":
+        return math.pi / omega**2 if omega else 0.0
+    damping = 5 / interaction.ecut
+    axes = [
+        np.arange(-int(reach * steps), int(reach * steps) + 1) / steps
+        for reach, steps in zip(sphere_reach(cell, 4 * interaction.ecut), mesh.shape, strict=True)
+    ]
+    squares = squared_lengths(reciprocal(cell), axes)
+    total = np.sum(
+        interaction._regular(squares, _all_even(axes, mesh)) * np.exp(-damping * squares)
+    )
+    integral = damping**-0.5 - ((damping + 1 / (4 * omega**2)) ** -0.5 if omega else 0)
+    limit = 0 if omega or interaction.divergence == "extrapolated" else 4 * math.pi * damping
+    volume = interaction.pairs.volume * mesh.size
+    return float(volume / math.sqrt(math.pi) * integral + limit - total)
+
+
+def _all_even(axes: list[np.ndarray], mesh: Mesh) -> np.ndarray:
+    """Whether q+G lies on the mesh of twice the step."""
+    even = (np.rint(axis * steps) % 2 == 0 for axis, steps in zip(axes, mesh.shape, strict=True))
+    first, second, third = even
+    return first[:, None, None] & second[:, None] & third

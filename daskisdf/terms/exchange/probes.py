@@ -1,0 +1,42 @@
+"""Random mixtures of the occupied orbitals, whose products stand in for all the pairs.
+
+If x and y have independent coefficients of variance f_i, any quadratic form of x conj(y) has as
+its mean the sum of f_i f_j times that form over the pairs.
+"""
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from daskisdf.basis.noise import noise
+from daskisdf.basis.state import Channel
+from daskisdf.parallel.algebra import overlap, with_precision
+from daskisdf.parallel.graph import defer
+from daskisdf.parallel.kernels import is_single
+
+_STREAM = 1
+
+
+def probe_coefficients(channel: Channel, count: int, seed: int) -> Delayed:
+    """The coefficients of `count` mixtures x, then of `count` mixtures y, as columns.
+
+    They are overlaps with fixed noise. The mixtures then do not depend on the orbitals' phases or
+    on the choice among degenerate ones, and an estimate is smooth along a trajectory.
+    """
+    fixed = noise(channel.slot, 2 * count, (seed, _STREAM))
+    fixed = with_precision(fixed, is_single(channel.orbitals.dtype))
+    return defer("probes", _weighted, overlap(channel.orbitals, fixed), channel.occupations)
+
+
+def probe_products(mixtures: np.ndarray | da.Array) -> np.ndarray:
+    """x conj(y) for each probe, as real functions: the real parts, then any imaginary parts."""
+    first, second = np.split(mixtures, 2)
+    products = first * second.conj()
+    return np.concatenate([products.real, products.imag]) if np.iscomplexobj(products) else products
+
+
+def _weighted(overlaps: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+    # Columns of equal length scatter less. Only a fixed set of orbitals may be counted in it.
+    counted = overlaps[occupations == 1] if np.isin(occupations, (0, 1)).all() else overlaps
+    lengths = np.linalg.norm(counted, axis=0) / np.sqrt(len(counted))
+    return np.sqrt(np.maximum(occupations, 0))[:, None] * overlaps / lengths

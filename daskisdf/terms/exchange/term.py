@@ -1,0 +1,93 @@
+"""Exact exchange as a term of the energy. It has no forces: the basis does not move."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from daskisdf.basis.state import Basis, Channel
+from daskisdf.functionals import Functional
+from daskisdf.progress import Timer
+from daskisdf.settings import Settings
+from daskisdf.terms.exchange.build import Build, ExchangeMethod
+from daskisdf.terms.exchange.choices import cheaper_method, choose_cutoff, pair_sphere
+from daskisdf.terms.exchange.exact import ExactExchange
+from daskisdf.terms.exchange.interpolated import InterpolatedExchange
+from daskisdf.terms.exchange.kernel import Interaction
+
+logger = logging.getLogger(__name__)
+
+
+class Exchange:
+    """The cutoff and the method are chosen at the first build, and kept from then on."""
+
+    name = "exact_exchange"
+
+    def __init__(
+        self,
+        basis: Basis,
+        functional: Functional,
+        settings: Settings,
+        atoms: int,
+        timer: Timer,
+        trajectory: bool = False,
+        saved: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._basis, self._functional, self._settings = basis, functional, settings
+        self._atoms, self._timer, self._trajectory = atoms, timer, trajectory
+        self._saved = dict(saved or {})
+        self._method: ExchangeMethod | None = None
+
+    def build(self, channels: Sequence[Channel]) -> Build:
+        with self._timer("exchange"):
+            self._method = self._method or self._choose(channels)
+            return self._method.build(channels)
+
+    def finish(self) -> tuple[float, dict[str, Any]]:
+        """End an SCF: the correction to the last build's energy, and the fields of the report."""
+        assert self._method is not None
+        correction, details = self._method.finish()
+        self._saved |= self._method.snapshot()
+        method, cutoff = self._saved["method"], self._saved["cutoff"]
+        names = ["exchange", "exchange_cutoff"] + ["rank"] * (method == "isdf")
+        automatic = tuple(name for name in names if getattr(self._settings, name) == "auto")
+        grid = self.interaction(cutoff).pairs.shape
+        return correction, details | {
+            "method": method,
+            "cutoff": cutoff,
+            "grid": grid,
+            "automatic": automatic,
+        }
+
+    def snapshot(self) -> dict[str, Any]:
+        """The choices and the points as of the last finished SCF."""
+        return dict(self._saved)
+
+    def interaction(self, cutoff: float) -> Interaction:
+        settings, functional = self._settings, self._functional
+        return Interaction(
+            pair_sphere(self._basis, settings.ecut, cutoff),
+            self._basis.mesh,
+            functional.exact_fraction,
+            functional.omega,
+            settings.ecut,
+            settings.exchange_divergence,
+        )
+
+    def _choose(self, channels: Sequence[Channel]) -> ExchangeMethod:
+        settings, basis = self._settings, self._basis
+        if "method" not in self._saved:
+            cutoff = settings.exchange_cutoff
+            if cutoff == "auto":
+                full = self.interaction(4 * settings.ecut)
+                cutoff = choose_cutoff(basis, channels, full, self._atoms, settings.seed)
+            method = settings.exchange
+            if method == "auto":
+                method = cheaper_method(channels, settings.rank, basis.mesh.size)
+            cutoff = 4 * settings.ecut if cutoff == "full" else cutoff
+            self._saved |= {"method": method, "cutoff": cutoff}
+            logger.info("Exchange: %s, with pair densities up to %g Ha.", method, cutoff)
+        interaction = self.interaction(self._saved["cutoff"])
+        if self._saved["method"] == "exact":
+            return ExactExchange(interaction, basis.layout)
+        arguments = (settings, self._atoms, self._timer, self._trajectory, self._saved)
+        return InterpolatedExchange(interaction, basis.layout, *arguments)
