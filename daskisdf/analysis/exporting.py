@@ -61,6 +61,8 @@ def export(
             frames, notes = _write_frames(run, draft, format, every)
         beside = sorted(path.name for path in draft.parent.iterdir() if path != draft)
     notes += [f"Also wrote {name}." for name in beside]
+    if (status := run.attrs["status"]) != "finished":
+        notes.append(f"The run is {status}: its last frame is not a final result.")
     return Exported(out, format, frames, tuple(notes))
 
 
@@ -90,14 +92,17 @@ def _chosen_format(out: Path, format: str | None) -> str:
 def _write_frames(run: xr.Dataset, path: Path, format: str, every: int) -> tuple[int, list[str]]:
     notes = []
     if ioformats[format].single:
-        images = Images(run.isel(step=[-1]))
+        chosen = run.isel(step=[-1])
         if run.sizes["step"] > 1:
             notes.append(
                 f"The format {format} holds one frame: this is the last of {run.sizes['step']}, "
                 f"step {int(run['step'][-1])}."
             )
     else:
-        images = Images(run.isel(step=slice(None, None, every)))
+        chosen = run.isel(step=slice(None, None, every))
+    if inner := np.isnan(chosen["potential_energy"].values).sum():
+        notes.append(f"Frames between hybrid steps have no energies or forces: {inner} of these.")
+    images = Images(chosen)
     options = OPTIONS.get(format, {})
     if format == "espresso-in":
         options = {"pseudopotentials": {symbol: f"{symbol}.upf" for symbol in images[0].symbols}}

@@ -21,7 +21,8 @@ def stored(tmp_path_factory):
 def test_trajectory_keeps_everything(stored, tmp_path, name):
     store, written = stored
     done = export(store, tmp_path / name, every=3)
-    assert (done.frames, done.notes) == (3, ())
+    assert done.frames == 3
+    assert done.notes == ("Frames between hybrid steps have no energies or forces: 1 of these.",)
     first, inner, last = ase.io.read(tmp_path / name, ":")
     np.testing.assert_allclose(last.positions, written["positions"][6], atol=1e-7)
     np.testing.assert_allclose(
@@ -52,6 +53,20 @@ def test_single_frame_format_gets_the_last_and_says_so(stored, tmp_path):
     assert "drops: energies, forces" in done.notes[1]
     atoms = ase.io.read(tmp_path / "POSCAR")
     np.testing.assert_allclose(atoms.positions, written["positions"][6])
+
+
+def test_an_unconverged_geometry_is_called_so(tmp_path):
+    write_store(tmp_path / "run.zarr", kind="relax", steps=1, status="unconverged")
+    assert "unconverged" in export(tmp_path / "run.zarr", tmp_path / "POSCAR").notes[-1]
+
+
+@pytest.mark.parametrize("format", ["lammps-data", "vasp"])
+def test_inputs_for_other_programs_keep_the_speeds(tmp_path, format):
+    written = write_store(tmp_path / "run.zarr", steps=1)
+    export(tmp_path / "run.zarr", tmp_path / "start", format=format)
+    velocities = ase.io.read(tmp_path / "start", format=format).get_velocities() * units.fs
+    speeds = np.linalg.norm([velocities, written["velocities"][-1]], axis=-1)
+    np.testing.assert_allclose(*speeds, rtol=1e-5)
 
 
 def test_selective_dynamics_survive_or_are_missed_aloud(tmp_path):

@@ -1,5 +1,6 @@
 """The words and tables of a report."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -89,4 +90,7 @@ def _text(value: object) -> str:
         return ", ".join(f"{key}: {_text(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         return " ".join(map(_text, value))
+    # Quantities are stored to the last bit, which nobody wants to read.
+    if isinstance(value, str) and (long := re.fullmatch(r"(\d+\.\d{12,}(?:e-\d+)?) (\S+)", value)):
+        return f"{float(long[1]):.6g} {long[2]}"
     return f"{value:.10g}" if isinstance(value, float) else str(value)
