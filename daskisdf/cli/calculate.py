@@ -27,6 +27,7 @@ from daskisdf.io.text import read_toml
 from daskisdf.jobs.parameters import PARAMETERS, ResumeParameters
 from daskisdf.parallel.cluster import connect, dashboard_observer
 from daskisdf.progress import ScfProgress, StepProgress
+from daskisdf.settings import Settings
 
 if TYPE_CHECKING:
     from daskisdf.jobs import Outcome
@@ -69,11 +70,10 @@ def resume(terminal: Terminal, store: str, **flags: Any) -> None:
 
     changes = ResumeParameters.parse(given(ResumeParameters, flags))
     job = jobs.stored_job(store)
-    changed = {name: value for name, value in changes if name in type(job.parameters).model_fields}
-    shown = job.parameters.replace(
-        store=store, **{name: value for name, value in changed.items() if value is not None}
-    )
-    head = heading(store, job.kind, job.atoms, job.settings, shown, job.sources)
+    settings = Settings.parse(job.settings.as_input() | given(Settings, flags))
+    model = PARAMETERS[job.kind]
+    parameters = model.parse(job.parameters.as_input() | given(model, flags))
+    head = heading(store, job.kind, job.atoms, settings, parameters, job.sources)
     launch = partial(jobs.resume, store, changes)
     _carry_out(terminal, launch, job.kind, head, Path(store).name, flags)
 

@@ -52,7 +52,16 @@ def _checked(file: str, flags: Mapping[str, Any]) -> tuple[Section, list[str]]:
         return structure_section(file, job.atoms) + hint, job.notes
     run = request_of(file, job, job.command or _implied_command(flags), flags)
     section = heading(file, run.kind, run.atoms, run.settings, run.parameters)
-    return section + Section(data={"runnable": True}), list(run.notes)
+    return section + _room(section.data["memory_bytes"]), list(run.notes)
+
+
+def _room(needed: int) -> Section:
+    """Too little memory here is no fault of an input, which may be meant for a cluster."""
+    from daskisdf.parallel.workers import total_memory
+
+    here = total_memory()
+    text = f"\nThis machine has only {here / 1e9:.1f} GB. Make the run smaller, or use a cluster."
+    return Section(text * (needed > here), {"runnable": True, "fits_here": needed <= here})
 
 
 def _implied_command(flags: Mapping[str, Any]) -> str:

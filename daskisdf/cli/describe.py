@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from ase import Atoms
@@ -18,6 +17,11 @@ from daskisdf.units import HARTREE
 if TYPE_CHECKING:
     from daskisdf.pseudo import PseudoSource
     from daskisdf.scf.sizes import Sizes
+
+_SIZES = (
+    *("functional", "pseudopotentials", "electrons", "bands", "spins", "kpoints"),
+    *("plane_waves", "grid", "real_orbitals", "memory_bytes"),
+)
 
 
 def heading(
@@ -80,7 +84,7 @@ def _sizes(settings: Settings, sizes: Sizes) -> Section:
         ("orbitals", "real" if sizes.real_orbitals else "complex"),
         ("memory", f"about {sizes.memory_bytes / 1e9:.2f} GB"),
     ]
-    data = asdict(sizes) | {"settings": settings.as_input()}
+    data = {name: getattr(sizes, name) for name in _SIZES} | {"settings": settings.as_input()}
     return Section(rows("Calculation", (row for row in lines if row[1])), data)
 
 

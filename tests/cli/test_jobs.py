@@ -1,0 +1,92 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+
+from daskisdf import DaskISDF, open_run, read_structure
+
+
+def answer_of(done, status=0):
+    assert done.exit_code == status, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_scf_gives_what_the_calculator_gives(daskisdf):
+    answer = answer_of(daskisdf("scf h2.xyz --ecut 5 Ha --bands 2 --json"))
+    atoms = read_structure("h2.xyz")
+    atoms.calc = DaskISDF(ecut="5 Ha", bands=2)
+    assert (answer["converged"], answer["status"]) == (True, "finished")
+    assert answer["free_energy_eV"] == pytest.approx(atoms.get_potential_energy(), abs=1e-8)
+    np.testing.assert_allclose(answer["forces_eV_per_A"], atoms.get_forces(), atol=1e-8)
+    assert answer["gap_eV"] == pytest.approx(np.diff(atoms.calc.get_eigenvalues())[0])
+    assert [path.name for path in Path().iterdir()] == ["h2.xyz"]
+
+
+def test_the_output_says_how_exchange_was_computed(daskisdf):
+    done = daskisdf("scf h2.xyz --ecut 5 Ha --exchange isdf")
+    lines = {line[:24].strip(): line[24:] for line in done.stdout.splitlines()}
+    assert "omega = 0.11" in lines["functional"]
+    assert lines["method"].strip() == "ISDF"
+    assert "(automatic)" in lines["rank"]
+    assert "+-" in lines["estimated fit error"]
+    assert {"density grid", "grid", "free energy", "Time", "whole job"} <= lines.keys()
+    assert "iteration" in done.stderr
+    assert "\x1b" not in done.stderr
+
+
+def test_a_trajectory_is_stopped_resumed_and_exported(daskisdf):
+    line = "md h2.xyz --ecut 4 Ha --xc PBE --steps 2 --timestep 0.5 --temperature 300 --json"
+    stopped = answer_of(daskisdf(f"{line} --max-time 1e-6"), status=75)
+    assert (stopped["status"], stopped["converged"]) == ("stopped", False)
+    assert (stopped["stopped_by"], stopped["store"]) == ("max_time", str(Path("h2.zarr").resolve()))
+
+    resumed = answer_of(daskisdf("resume h2.zarr --steps 3 --json"))
+    assert (resumed["status"], resumed["step"]) == ("finished", 3)
+    assert resumed["time_fs"] == pytest.approx(1.5)
+    assert daskisdf("resume h2.zarr").exit_code == 0
+
+    assert answer_of(daskisdf("export h2.zarr out.extxyz --json"))["frames"] == 4
+    np.testing.assert_allclose(
+        ase.io.read("out.extxyz").positions, resumed["positions_A"], atol=1e-7
+    )
+    assert answer_of(daskisdf("report h2.zarr --json"))["path"] == "h2.html"
+    assert "<html" in Path("h2.html").read_text(encoding="utf-8")
+
+    assert daskisdf(f"{line} --store h2.zarr").exit_code == 2
+    assert answer_of(daskisdf(f"{line} --steps 0"))["store"].endswith("h2-2.zarr")
+    assert open_run("h2.zarr").sizes["step"] == 4
+
+
+def test_relax_reaches_its_force_or_fails(daskisdf):
+    line = "relax h2.xyz --ecut 5 Ha --xc PBE --fmax 0.05 --store none --json"
+    assert np.abs(answer_of(daskisdf(line))["forces_eV_per_A"]).max() < 0.05
+    assert not answer_of(daskisdf(f"{line} --steps 1 --fmax 1e-4"), status=3)["converged"]
+
+
+def test_scf_on_a_job_of_dynamics_leaves_its_store_alone(daskisdf):
+    Path("job.toml").write_text(
+        'command = "md"\nstructure = "h2.xyz"\necut = "4 Ha"\nxc = "LDA"\n'
+        'steps = 5\nstore = "run.zarr"\noverwrite = true\n'
+    )
+    answer = answer_of(daskisdf("scf job.toml --json"))
+    assert (answer["command"], answer["settings"]["xc"], answer["store"]) == ("scf", "LDA", None)
+    assert not Path("run.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "unwanted"),
+    [
+        ("--help", {"numpy", "pydantic", "ase", "dask"}),
+        ("scf h2.xyz --ecut 4Ha", {"distributed", "zarr", "xarray", "bokeh", "matplotlib", "rich"}),
+    ],
+)
+def test_start_up_imports_only_what_it_needs(daskisdf, line, unwanted):
+    command = [sys.executable, "-X", "importtime", "-m", "daskisdf", *line.split()]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {row.rsplit("|", 1)[-1].strip() for row in log.splitlines()}
+    assert "click" in imported
+    assert not imported & unwanted
