@@ -18,6 +18,7 @@ PWX = json.loads((ROOT / "tests/data/espresso.json").read_text())
 SILICON, OXYGEN, METAL = (
     (ESPRESSO / f"{name}.in").read_text() for name in ("si-hse", "o2-triplet", "al-metal")
 )
+SILICON = edited(SILICON, "0.26 0.24 0.27", "0.25 0.25 0.25")
 SALT = SAMPLES["salt.pwi"]
 
 
@@ -217,6 +218,15 @@ def test_relaxation_and_dynamics(read, command, keywords, expected):
     assert {name: getattr(parameters, name) for name in expected} == expected
 
 
+def test_the_artefact_of_pwx_in_symmetric_hse_is_announced(read):
+    def is_announced(text):
+        return "density is flat" in " ".join(read(text).notes)
+
+    assert is_announced(SILICON)
+    assert not is_announced(adding(SILICON, "input_dft='pbe0'"))
+    assert not is_announced(edited(SILICON, "0.00 0.00 0.00", "0.01 0.02 0.03"))
+
+
 def test_another_command_takes_the_settings_of_any_calculation(read):
     job = read(edited(METAL, "'scf'", "'vc-relax'"), "scf")
     assert (job.command, job.settings) == ("scf", read(METAL).settings)
@@ -235,7 +245,7 @@ def test_the_user_is_told_what_differs(read):
     ("text", "message"),
     [
         *(
-            (adding(SILICON, keyword), f"line 12: {keyword.split('=')[0]} = .* is not supported")
+            (adding(SILICON, keyword), f"line 13: {keyword.split('=')[0]} = .* is not supported")
             for keyword in (
                 "lda_plus_u=.true.",
                 "hubbard_u=4",

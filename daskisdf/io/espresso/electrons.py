@@ -9,7 +9,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
-from daskisdf.io.espresso.mesh import read_mesh, symmetric_grid
+from daskisdf.io.espresso.mesh import read_mesh, read_symmetry, symmetric_grid
 from daskisdf.io.espresso.potentials import find_files
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.pseudo import Pseudopotential, parse
@@ -42,11 +42,12 @@ def read_settings(
     if threshold := found.number("conv_thr", 0):
         values["tolerance"] = f"{threshold / len(atoms):.6g} Ry"
     values |= overrides
-    if "grid" not in values:
+    symmetry = read_symmetry(found, atoms)
+    if symmetry and "grid" not in values and not found.flag("use_all_frac", False):
         density = 4 * _canonical("ecut", values["ecut"])
         if _is_set(values.get("density_cutoff")):
             density = _canonical("density_cutoff", values["density_cutoff"])
-        values |= symmetric_grid(found, atoms, density)
+        values |= symmetric_grid(atoms, symmetry, density)
 
     symbols = set(atoms.get_chemical_symbols())
     given = _canonical("pseudopotentials", overrides.get("pseudopotentials") or {})
@@ -66,6 +67,12 @@ def read_settings(
     hybrid = xc not in ("PBE", "LDA")
     if hybrid:
         defaults |= _exchange(found, xc, values, overrides, notes)
+    if xc == "HSE06" and symmetry and symmetry.has_flat_points:
+        notes.append(
+            "In a crystal of this symmetry, pw.x's HSE energy may lie below ours, by up to 1e-3 "
+            "Ha/atom on a coarse grid: it omits a term at grid points where the density is flat. "
+            "To compare, move all atoms in pw.x's input by one small vector."
+        )
     if steps := found.integer("electron_maxstep", 0):
         defaults["max_iterations"] = min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6)
     return defaults | values

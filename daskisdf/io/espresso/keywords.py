@@ -10,13 +10,13 @@ _READ = """
     tot_magnetization starting_magnetization ecutwfc ecutrho ecutfock nr1 nr2 nr3 occupations
     degauss smearing input_dft exx_fraction screening_parameter exxdiv_treatment nqx1 nqx2 nqx3
     x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
-    ion_temperature ion_velocities tempw nraise
+    ion_temperature ion_velocities tempw nraise force_symmorphic use_all_frac
 """
 # These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
 _HARMLESS = """
     title verbosity outdir wfcdir prefix wf_collect disk_io iprint tstress tprnfor etot_conv_thr
     lkpoint_dir memory point_label_type vdw_table_name symmetry_with_labels use_spinflip
-    nosym_evc noinv no_t_rev force_symmorphic use_all_frac nr1s nr2s nr3s nr1b nr2b nr3b la2f report
+    nosym_evc noinv no_t_rev nr1s nr2s nr3s nr1b nr2b nr3b la2f report
     starting_charge starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm ecutvcut
     exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
     mixing_ndim mixing_fixed_ns diagonalization ortho_para diago_thr_init diago_cg_maxiter

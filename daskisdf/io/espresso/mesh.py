@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.basis.grid import fast_grid, sphere_reach
-from daskisdf.io.espresso.symmetry import grid_factors, is_symmetric_mesh
+from daskisdf.io.espresso.symmetry import Symmetry, find_symmetry, is_symmetric_mesh
 from daskisdf.io.espresso.syntax import Card, PwInput
 from daskisdf.io.structures.lines import whole_number
 from daskisdf.units import BOHR
@@ -34,14 +34,16 @@ def read_mesh(
     return {"kpts": list(mesh), "kpts_shift": list(shift)}
 
 
-def symmetric_grid(found: PwInput, atoms: Atoms, density_cutoff: float) -> dict[str, Any]:
+def read_symmetry(found: PwInput, atoms: Atoms) -> Symmetry | None:
+    if found.flag("nosym", False):
+        return None
+    return find_symmetry(atoms, symmorphic=found.flag("force_symmorphic", False))
+
+
+def symmetric_grid(atoms: Atoms, symmetry: Symmetry, density_cutoff: float) -> dict[str, Any]:
     """The setting `grid`, where symmetry makes pw.x take more points than the cutoff needs."""
-    cell = atoms.cell.array / BOHR
-    switched_off = any(found.flag(x, False) for x in ("nosym", "force_symmorphic", "use_all_frac"))
-    if switched_off or sphere_reach(cell, density_cutoff).max() > _LARGEST_REACH:
-        return {}
-    factors = grid_factors(atoms)
-    if factors.max() == 1:
+    cell, factors = atoms.cell.array / BOHR, symmetry.grid_factors
+    if factors.max() == 1 or sphere_reach(cell, density_cutoff).max() > _LARGEST_REACH:
         return {}
     plain = fast_grid(cell, density_cutoff)
     grid = [

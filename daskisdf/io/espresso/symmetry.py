@@ -1,15 +1,16 @@
-"""Where symmetry changes pw.x's energy: it adds k-points, and it enlarges the FFT grid."""
+"""Where symmetry changes pw.x's energy: through its k-points and its FFT grid."""
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
 _TOLERANCE = 1e-5  # of fractional coordinates, as in pw.x
-_DENOMINATORS = np.array([2, 3, 4, 6])  # pw.x knows translations of 1/n of a cell vector only
-_MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, in which pw.x seeks no translation
+_DENOMINATORS = (2, 3, 4, 6)  # pw.x knows translations of 1/n of a cell vector only
+_MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, whose grid it does not change
 
 
 def lattice_rotations(cell: np.ndarray) -> list[np.ndarray]:
@@ -35,11 +36,27 @@ def is_symmetric_mesh(cell: np.ndarray, mesh: Sequence[int], shift: Sequence[int
     return bool(np.abs(_wrapped(moved)).max() < _TOLERANCE)
 
 
-def grid_factors(atoms: Atoms) -> np.ndarray:
-    """The factor in each side of pw.x's grid that lets screws and glides map it to itself."""
-    factors = np.ones(3, dtype=int)
+@dataclass(frozen=True)
+class Symmetry:
+    """The rotations that pw.x finds in a crystal, and the denominators of their translations."""
+
+    rotations: np.ndarray
+    denominators: np.ndarray
+
+    @property
+    def grid_factors(self) -> np.ndarray:
+        """The factor in each side of pw.x's grid that lets screws and glides map it to itself."""
+        return np.lcm.reduce(self.denominators, axis=0)
+
+    @property
+    def has_flat_points(self) -> bool:
+        """Whether no direction is left alone, so that gradients may vanish at grid points."""
+        return not self.rotations.sum(axis=0).any()
+
+
+def find_symmetry(atoms: Atoms, *, symmorphic: bool = False) -> Symmetry:
     if len(atoms) > _MAX_ATOMS:
-        return factors
+        return Symmetry(np.eye(3)[None], np.ones((1, 3), dtype=int))
     sites = atoms.get_scaled_positions()
     kinds = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
     like_first = kinds == kinds[0]
@@ -50,18 +67,20 @@ def grid_factors(atoms: Atoms) -> np.ndarray:
             for kind, image in zip(kinds, images, strict=True)
         )
 
+    # In a supercell pw.x seeks no translations.
+    symmorphic = symmorphic or any(is_symmetry(sites + x - sites[0]) for x in sites[like_first][1:])
+    allowed = np.array([1] if symmorphic else [1, *_DENOMINATORS])
+    rotations, denominators = [], []
     for rotation in lattice_rotations(atoms.cell.array):
         turned = sites @ rotation
         shifts = _wrapped(sites[0] - turned[like_first])
-        fits = np.abs(np.abs(shifts)[..., None] - [0, *(1 / _DENOMINATORS)]) < _TOLERANCE
+        fits = np.abs(np.abs(shifts)[..., None] - 1 / allowed % 1) < _TOLERANCE
         for index in np.flatnonzero(fits.any(axis=2).all(axis=1)):
             if is_symmetry(turned + shifts[index]):
-                factors = np.lcm(factors, fits[index] @ [1, *_DENOMINATORS])
+                rotations.append(rotation)
+                denominators.append(fits[index] @ allowed)
                 break
-    translations = sites[like_first][1:] - sites[0]
-    if factors.max() > 1 and any(is_symmetry(sites + shift) for shift in translations):
-        return np.ones(3, dtype=int)
-    return factors
+    return Symmetry(np.array(rotations), np.array(denominators))
 
 
 def _wrapped(fractional: np.ndarray) -> np.ndarray:
