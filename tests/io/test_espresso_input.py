@@ -270,6 +270,7 @@ def test_the_user_is_told_what_differs(read):
         (SILICON + "HUBBARD ortho-atomic\nU Si-3p 1\n", "the card HUBBARD"),
         (edited(SILICON, "automatic", "crystal"), "a list of K_POINTS"),
         (edited(SILICON, "Si.gth", "Si.upf"), "'Si.upf' is not in"),
+        (edited(SILICON, "Si.gth", "Si.upf", "nqx1 = 2", "nqx1 = 1"), "nqx1"),
     ],
     ids=lambda value: value[:30],
 )

@@ -10,10 +10,8 @@ from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.mesh import read_mesh, read_symmetry, symmetric_grid
-from daskisdf.io.espresso.potentials import find_files
+from daskisdf.io.espresso.potentials import find_files, functional_of, load
 from daskisdf.io.espresso.syntax import PwInput
-from daskisdf.pseudo import Pseudopotential, parse
-from daskisdf.pseudo.sources import _chosen
 from daskisdf.settings import Settings
 
 _SCREENING = 0.106  # 1/bohr
@@ -42,40 +40,61 @@ def read_settings(
     if threshold := found.number("conv_thr", 0):
         values["tolerance"] = f"{threshold / len(atoms):.6g} Ry"
     values |= overrides
-    symmetry = read_symmetry(found, atoms)
-    if symmetry and "grid" not in values and not found.flag("use_all_frac", False):
-        density = 4 * _canonical("ecut", values["ecut"])
-        if _is_set(values.get("density_cutoff")):
-            density = _canonical("density_cutoff", values["density_cutoff"])
-        values |= symmetric_grid(atoms, symmetry, density)
 
-    symbols = set(atoms.get_chemical_symbols())
-    given = _canonical("pseudopotentials", overrides.get("pseudopotentials") or {})
-    if not isinstance(given, str):
-        values["pseudopotentials"] = find_files(found, folder, symbols - set(given)) | given
     xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found)
-    bands = found.integer("nbnd", 0)
-    needs_bands = not bands and "bands" not in values and _is_set(values.get("smearing"))
-    if xc is None or needs_bands:
-        potentials = _load(symbols, values["pseudopotentials"])
-        xc = xc or _functional_of(potentials, notes)
-    if needs_bands:
-        electrons = sum(potentials[symbol].valence for symbol in atoms.get_chemical_symbols())
-        bands = _default_bands(electrons - _canonical("charge", values.get("charge", 0)), values)
+    hybrid = xc not in (None, "PBE", "LDA")
+    if xc and hybrid:
+        values = _exchange(found, xc, values, overrides, notes) | values
+    if steps := found.integer("electron_maxstep", 0):
+        values.setdefault("max_iterations", min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6))
+    if bands := found.integer("nbnd", 0):
+        values.setdefault("bands", bands)
+    values |= _from_symmetry(found, atoms, xc, values, notes)
+    # Files come last, so that an input from another machine is first told what else is wrong.
+    return values | _from_potentials(found, atoms, folder, xc, values, notes)
 
-    defaults: dict[str, Any] = {"xc": xc} | ({"bands": bands} if bands else {})
-    hybrid = xc not in ("PBE", "LDA")
-    if hybrid:
-        defaults |= _exchange(found, xc, values, overrides, notes)
-    if xc == "HSE06" and symmetry and symmetry.has_flat_points:
+
+def _from_symmetry(
+    found: PwInput, atoms: Atoms, xc: str | None, values: Mapping[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    symmetry = read_symmetry(found, atoms)
+    if symmetry is None:
+        return {}
+    if xc == "HSE06" and symmetry.has_flat_points:
         notes.append(
-            "In a crystal of this symmetry, pw.x's HSE energy may lie below ours, by up to 1e-3 "
+            "In a crystal of this symmetry, pw.x's HSE energy may lie below ours, by about 1e-3 "
             "Ha/atom on a coarse grid: it omits a term at grid points where the density is flat. "
             "To compare, move all atoms in pw.x's input by one small vector."
         )
-    if steps := found.integer("electron_maxstep", 0):
-        defaults["max_iterations"] = min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6)
-    return defaults | values
+    if "grid" in values or found.flag("use_all_frac", False):
+        return {}
+    density = 4 * _canonical("ecut", values["ecut"])
+    if _is_set(values.get("density_cutoff")):
+        density = _canonical("density_cutoff", values["density_cutoff"])
+    return symmetric_grid(atoms, symmetry, density)
+
+
+def _from_potentials(
+    found: PwInput,
+    atoms: Atoms,
+    folder: Path,
+    xc: str | None,
+    values: Mapping[str, Any],
+    notes: list[str],
+) -> dict[str, Any]:
+    """The pseudopotentials, and what pw.x takes from them: the functional and the bands."""
+    symbols = atoms.get_chemical_symbols()
+    choice = _canonical("pseudopotentials", values.get("pseudopotentials") or {})
+    if not isinstance(choice, str):
+        choice = find_files(found, folder, set(symbols) - set(choice)) | choice
+    needs_bands = "bands" not in values and _is_set(values.get("smearing"))
+    potentials = load(set(symbols), choice) if xc is None or needs_bands else {}
+    taken = {"pseudopotentials": choice, "xc": xc or functional_of(potentials, notes)}
+    if needs_bands:
+        valence = sum(potentials[symbol].valence for symbol in symbols)
+        electrons = valence - _canonical("charge", values.get("charge", 0))
+        taken["bands"] = _default_bands(electrons, values)
+    return taken
 
 
 def _is_set(value: Any) -> bool:
@@ -166,25 +185,6 @@ def _named_functional(found: PwInput) -> str | None:
         if name in names:
             return xc
     raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
-
-
-def _load(symbols: set[str], choice: Any) -> dict[str, Pseudopotential]:
-    choice = _canonical("pseudopotentials", choice)
-    names = dict.fromkeys(symbols, choice) if isinstance(choice, str) else choice
-    return {symbol: parse(symbol, _chosen(symbol, names[symbol])) for symbol in sorted(symbols)}
-
-
-def _functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -> str:
-    families = {potential.family for potential in potentials.values()}
-    if families not in ({"PBE"}, {"LDA"}):
-        made = ", ".join(f"{each.name}: {each.family or 'none'}" for each in potentials.values())
-        raise InputError(
-            "without input_dft the functional is that of the pseudopotentials, but theirs is not "
-            f"supported or not the same in all ({made}). Set input_dft."
-        )
-    xc = str(families.pop())
-    notes.append(f"Without input_dft, the functional is that of the pseudopotentials: {xc}.")
-    return xc
 
 
 def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:

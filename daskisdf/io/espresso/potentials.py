@@ -1,12 +1,15 @@
 """The pseudopotential files that a pw.x input names."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.structure import Species, read_species
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.text import excerpt
+from daskisdf.pseudo import Pseudopotential, parse
+from daskisdf.pseudo.sources import _chosen
 
 
 def find_files(found: PwInput, folder: Path, symbols: set[str]) -> dict[str, str]:
@@ -19,6 +22,24 @@ def find_files(found: PwInput, folder: Path, symbols: set[str]) -> dict[str, str
             )
     places = _places(found, folder)
     return {symbol: _locate(species, places) for symbol, species in chosen.items()}
+
+
+def load(symbols: set[str], choice: str | Mapping[str, str]) -> dict[str, Pseudopotential]:
+    names = dict.fromkeys(symbols, choice) if isinstance(choice, str) else choice
+    return {symbol: parse(symbol, _chosen(symbol, names[symbol])) for symbol in sorted(symbols)}
+
+
+def functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -> str:
+    families = {potential.family for potential in potentials.values()}
+    if families not in ({"PBE"}, {"LDA"}):
+        made = ", ".join(f"{each.name}: {each.family or 'none'}" for each in potentials.values())
+        raise InputError(
+            "without input_dft the functional is that of the pseudopotentials, but theirs is not "
+            f"supported or not the same in all ({made}). Set input_dft."
+        )
+    xc = str(families.pop())
+    notes.append(f"Without input_dft, the functional is that of the pseudopotentials: {xc}.")
+    return xc
 
 
 def _places(found: PwInput, folder: Path) -> list[str]:

@@ -25,7 +25,6 @@ def translate(
     ignored = screen(found)
     notes: list[str] = []
     given = {name: value for name, value in overrides.items() if name in Settings.model_fields}
-    settings = read_settings(found, atoms, folder, given, notes)
     asked = found.word("calculation", "scf")
     if command is None or command == asked:
         command = read_command(found)
@@ -33,6 +32,7 @@ def translate(
     else:
         notes.append(f"The file asks for {asked[:20]!r}; running {command} with its settings.")
         parameters = {}
+    settings = read_settings(found, atoms, folder, given, notes)
     if found.flag("tstress", False):
         notes.append("The stress that tstress asks for is not computed.")
     if ignored:
