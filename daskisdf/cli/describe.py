@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ase import Atoms
 
-from daskisdf.cli.sections import Section, dimensions, rows
+from daskisdf.cli.sections import Section, counted, dimensions, rows
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.structures import min_distance
 from daskisdf.jobs.parameters import JobParameters
@@ -46,7 +46,7 @@ def structure_section(path: str, atoms: Atoms) -> Section:
     moments = atoms.get_initial_magnetic_moments()
     has_velocities = bool(atoms.get_momenta().any())
     lines = [
-        ("formula", f"{formula}, {len(atoms)} atom{'s' * (len(atoms) > 1)}"),
+        ("formula", f"{formula}, {counted(len(atoms), 'atom')}"),
         ("cell", f"{a:.4f} {b:.4f} {c:.4f} A, {alpha:.2f} {beta:.2f} {gamma:.2f} degrees"),
         ("volume", f"{atoms.get_volume():.4f} A^3"),
         ("shortest distance", f"{distance:.4f} A"),

@@ -20,5 +20,9 @@ def rows(heading: str, labelled: Iterable[tuple[str, object]]) -> str:
     return "\n".join([f"\n{heading}", *(f"  {label:<22} {value}" for label, value in labelled)])
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def dimensions(sizes: Sequence[int]) -> str:
     return " x ".join(map(str, sizes))

@@ -2,11 +2,12 @@
 
 import shlex
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
-from daskisdf.cli.sections import Section, dimensions, rows
+from daskisdf.cli.sections import Section, counted, dimensions, rows
 from daskisdf.io.atoms import results_of
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.progress import StepProgress
@@ -159,8 +160,14 @@ def _times(seconds: Mapping[str, float], wall: float) -> Section:
     return Section(rows("Time", lines), {"seconds": dict(seconds), "wall_seconds": wall})
 
 
+def _as_typed(path: Path) -> str:
+    here = Path.cwd()
+    inside = here in path.parents and not path.relative_to(here).parts[0].startswith("-")
+    return shlex.quote(str(path.relative_to(here) if inside else path))
+
+
 def _verdict(outcome: Outcome) -> Section:
-    store = outcome.store and shlex.quote(str(outcome.store))
+    store = outcome.store and _as_typed(outcome.store)
     last, result = outcome.last, outcome.result
     if not outcome.finished:
         cause = "--max-time" if outcome.stopped_by == "max_time" else outcome.stopped_by
@@ -172,11 +179,12 @@ def _verdict(outcome: Outcome) -> Section:
     else:
         text = "Finished."
         if outcome.kind == "scf" and result:
-            text = f"Converged in {result.iterations} iterations"
-            text += f" and {result.exchange_builds} exchange builds." if result.exchange else "."
+            builds = f" and {counted(result.exchange_builds, 'exchange build')}"
+            text = f"Converged in {counted(result.iterations, 'iteration')}"
+            text += f"{builds}." if result.exchange else "."
         elif last:
             verb = "Finished" if outcome.kind == "md" else "Relaxed in"
-            text = f"{verb} {last.step} step{'s' * (last.step != 1)}."
+            text = f"{verb} {counted(last.step, 'step')}."
         if store:
             text += f" For plots: daskisdf report {store}"
     data = {
