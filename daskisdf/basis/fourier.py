@@ -66,6 +66,8 @@ class Transform:
         first(values.reshape(count, *self._sphere.shape), axes=(3,), out=box)
         for axis, region in reversed(self._passes):
             c2c(box[region], axes=(axis,), out=box[region])
+        if self._sphere.real:
+            box.imag[:, 0, 0, 0] = 0
         return self._sphere.from_complex(box.take(self._index[:count]) * self._rescale)
 
 

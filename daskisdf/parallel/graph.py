@@ -42,8 +42,8 @@ class _Layer:
         if isinstance(value, Delayed):
             self._inputs[value.__dask_layers__()[0]] = value.dask
             return TaskRef(value.key)
-        if isinstance(value, list) and value:
-            return List([self._refer(item, block) for item in value])
+        if isinstance(value, list):
+            return List([self._refer(item, block) for item in value]) if value else []
         return value
 
     def graph(self) -> HighLevelGraph:

@@ -40,7 +40,7 @@ def solve_lower(factor: Triangle, sides: Sequence[da.Array]) -> list[da.Array]:
     solved: list[da.Array] = []
     for row, side in zip(factor, sides, strict=True):
         *tiles, inverse = map(whole, row)
-        solved.append(map_blocks("solve", _substitute, side, tiles, list(solved), inverse, False))
+        solved.append(map_blocks("solve", _substitute, side, tiles, solved, inverse, False))
     return solved
 
 

@@ -70,7 +70,9 @@ def solve(
         if weighted.sum() <= target or not active.size:
             break
         space = ritz.space
-        if not functions or len(space.frame) + len(active) > _LARGEST_SUBSPACE * max(bands, 32):
+        size, independent = space.frame.shape
+        full = size + len(active) > _LARGEST_SUBSPACE * max(bands, 32) or independent < size
+        if full or not functions:
             space = Subspace.of_eigenfunctions(space.levels)
             functions, applied = [ritz.orbitals], [ritz.applied]
         arguments = (ritz.residuals, active, hamiltonian.slot.kinetic, ritz.kinetic)

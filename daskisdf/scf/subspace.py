@@ -9,15 +9,20 @@ from daskisdf.parallel import kernels
 
 # Added to the kinetic energy to guess an excitation energy, in Ha.
 _EXCITATION = 0.3
+# A unit vector may be the sum of parts with this squared norm, in single and in double precision.
+# With more, rounding makes up directions, whose levels can lie far below the true ones.
+_MOST_CANCELLATION = {True: 3e3, False: 1e9}
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
     """`frame` turns the functions so far into an orthonormal set, in which H is `hamiltonian`.
 
-    `vectors` are the coefficients of the lowest eigenfunctions in the functions themselves.
+    `vectors` are the coefficients of the lowest eigenfunctions in the functions themselves,
+    and `norms` are the squared norms of those.
     """
 
+    norms: np.ndarray
     frame: np.ndarray
     hamiltonian: np.ndarray
     levels: np.ndarray
@@ -26,7 +31,7 @@ class Subspace:
     @classmethod
     def of_eigenfunctions(cls, levels: np.ndarray) -> "Subspace":
         identity = np.eye(len(levels))
-        return cls(identity, np.diag(levels), levels, identity)
+        return cls(np.ones(len(levels)), identity, np.diag(levels), levels, identity)
 
 
 def projections(sets: list[np.ndarray], new: np.ndarray, applied: np.ndarray) -> np.ndarray:
@@ -45,23 +50,27 @@ def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool) -> Su
     overlap, coupling = old.frame.conj().T @ projected[:, :known]
     gram, own = (kernels.hermitian_part(matrix) for matrix in projected[:, known:])
     # The new functions less their part in the old subspace, without those lost in rounding.
-    rest = _orthonormalizing(gram - overlap.conj().T @ overlap, gram.diagonal().real, single)
-    overlap, coupling, own = overlap @ rest, coupling @ rest, rest.conj().T @ own @ rest
+    norms, limit = np.concatenate([old.norms, gram.diagonal().real]), _MOST_CANCELLATION[single]
+    rest = _orthonormalizing(gram - overlap.conj().T @ overlap, norms[known:], 1 / limit)
+    overlap = overlap @ rest
+    columns = np.vstack([-old.frame @ overlap, rest])
+    sound = norms @ kernels.squared_modulus(columns) < limit
+    rest, overlap, columns = rest[:, sound], overlap[:, sound], columns[:, sound]
+    coupling, own = coupling @ rest, rest.conj().T @ own @ rest
     between = coupling - old.hamiltonian @ overlap
     own = own - overlap.conj().T @ between - coupling.conj().T @ overlap
     hamiltonian = np.block([[old.hamiltonian, between], [between.conj().T, own]])
-    below = np.zeros((len(rest), old.frame.shape[1]))
-    frame = np.block([[old.frame, -old.frame @ overlap], [below, rest]])
+    frame = np.hstack([np.pad(old.frame, ((0, len(rest)), (0, 0))), columns])
     working = hamiltonian.astype(kernels.precision_like(hamiltonian.dtype, single))
     levels, vectors = scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
-    return Subspace(frame, hamiltonian, levels[:bands].astype(float), frame @ vectors[:, :bands])
+    lowest = levels[:bands].astype(float), frame @ vectors[:, :bands]
+    return Subspace(norms, frame, hamiltonian, *lowest)
 
 
-def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, single: bool) -> np.ndarray:
+def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, least: float) -> np.ndarray:
     scale = np.divide(1, np.sqrt(norms), out=np.zeros_like(norms), where=norms > 0)
     scaled = scale[:, None] * gram * scale
     pivoted, invert = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (scaled,))
-    least = 3e-3 if single else 1e-7
     result = np.zeros((len(gram), 0), gram.dtype)
     if scaled.diagonal().real.max() > least:
         factor, order, rank, _ = pivoted(scaled, tol=least)

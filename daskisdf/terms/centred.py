@@ -72,4 +72,7 @@ def _block(
 def _forms(shell: Shell, sphere: Sphere, waves: slice) -> np.ndarray:
     radial = shell.mixing @ np.atleast_2d(shell.radial(sphere.lengths[waves]))
     angular = (-1j) ** shell.momentum * real_harmonics(shell.momentum, sphere.vectors[waves])
+    if shell.momentum:
+        # Exactly zero, or a real function would gain an imaginary part at G = 0.
+        angular[:, sphere.lengths[waves] == 0] = 0
     return (radial[:, None] * angular).reshape(shell.size, -1)

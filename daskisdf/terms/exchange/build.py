@@ -5,16 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask.array as da
+import numpy as np
 
 from daskisdf.basis.state import Channel
-
-
-@dataclass(frozen=True)
-class FitError:
-    """How far a fitted energy is from the exact one, in Ha for the whole cell."""
-
-    size: float
-    bar: float
+from daskisdf.isdf.pairs import Pairs
+from daskisdf.parallel.layouts import Layout
+from daskisdf.terms.exchange.kernel import Interaction
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +24,32 @@ class Build:
     applied: list[da.Array]
     settled: bool = True
     changed: bool = False
+
+
+class SpinFit(Protocol):
+    """The fit of the pairs of one spin's channels at given points, and what follows from it."""
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        pairs: Pairs,
+        points: np.ndarray,
+        interaction: Interaction,
+        layout: Layout,
+    ) -> None: ...
+
+    @staticmethod
+    def pairs_of(channels: Sequence[Channel], interaction: Interaction, layout: Layout) -> Pairs:
+        """The pairs to fit, on the exchange grid."""
+
+    def apply(self) -> list[da.Array]:
+        """K times the orbitals of each channel, evaluated."""
+
+    def residuals(self, probes: int, seed: int) -> np.ndarray:
+        """For each probe, an estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
+
+    def doubly_fitted_energy(self) -> float | None:
+        """The energy with both pair densities fitted, or None if that is the plain one."""
 
 
 class ExchangeMethod(Protocol):

@@ -4,6 +4,8 @@ Theta is kept on the sphere of the pair densities, which has half as many number
 A^-1 acts on the points and the transform on the grid, so the solve is done there too.
 """
 
+from collections.abc import Sequence
+
 import dask.array as da
 import numpy as np
 
@@ -29,29 +31,18 @@ _SINGLE_PRECISION_LIMIT = 300
 _SPARE = 0.01
 
 
-def pairs_of(channel: Channel, interaction: Interaction, layout: Layout) -> Pairs:
-    """Each occupied orbital with every band: empty bands left out of a fit get wrong levels."""
-    sphere = channel.slot.sphere.on_grid(interaction.pairs.shape)
-    widest = max(channel.bands, *layout.tiles(10 * channel.bands))
-    parts = layout.parts(widest * sphere.points, channel.orbitals.dtype.itemsize)
-    values = _to_grid(channel.orbitals, sphere, split(sphere.points, parts))
-    occupations = np.where(channel.occupations > NEGLIGIBLE_OCCUPATION, channel.occupations, 0)
-    wanted = np.where(np.arange(channel.bands) < channel.bands - channel.slot.spare, 1, _SPARE)
-    return Pairs(evaluate(values), occupations, wanted, real=True)
-
-
 class GammaFit:
     """The fit of one channel's pairs at given points, and what follows from it."""
 
     def __init__(
         self,
-        channel: Channel,
+        channels: Sequence[Channel],
         pairs: Pairs,
         points: np.ndarray,
         interaction: Interaction,
         layout: Layout,
     ) -> None:
-        self._channel, self._sphere = channel, interaction.pairs
+        (self._channel,), self._sphere = channels, interaction.pairs
         self._kernel = interaction.on_sphere()
         self._fit = fit = factorize(pairs, points, layout)
         self._values = pairs.values
@@ -63,6 +54,18 @@ class GammaFit:
             for tile in range(len(fit.samples))
         ]
         self._vectors: list[da.Array] = evaluate(fit.solve(sides))
+
+    @staticmethod
+    def pairs_of(channels: Sequence[Channel], interaction: Interaction, layout: Layout) -> Pairs:
+        """Each occupied orbital with every band: empty bands left out of a fit get wrong levels."""
+        (channel,) = channels
+        sphere = channel.slot.sphere.on_grid(interaction.pairs.shape)
+        widest = max(channel.bands, *layout.tiles(10 * channel.bands))
+        parts = layout.parts(widest * sphere.points, channel.orbitals.dtype.itemsize)
+        values = _to_grid(channel.orbitals, sphere, split(sphere.points, parts))
+        occupations = np.where(channel.occupations > NEGLIGIBLE_OCCUPATION, channel.occupations, 0)
+        wanted = np.where(np.arange(channel.bands) < channel.bands - channel.slot.spare, 1, _SPARE)
+        return Pairs(evaluate(values), occupations, wanted, real=True)
 
     def apply(self) -> list[da.Array]:
         """K times the orbitals."""

@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from daskisdf.parallel.graph import map_blocks
 from daskisdf.parallel.layouts import Layout
 from daskisdf.progress import Timer
 from daskisdf.settings import Settings
-from daskisdf.terms.exchange.build import Build, FitError
-from daskisdf.terms.exchange.fitted import GammaFit, pairs_of
+from daskisdf.terms.exchange.build import Build, SpinFit
+from daskisdf.terms.exchange.fitted import GammaFit
 from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.mesh import MeshFit
 from daskisdf.terms.exchange.pairwise import NEGLIGIBLE_OCCUPATION
 from daskisdf.terms.exchange.rank import RankSearch
 
@@ -30,6 +32,14 @@ logger = logging.getLogger(__name__)
 _WATCHING_PROBES = 16
 # Points move when the error has grown by this factor, unless it is still far below the tolerance.
 _GROWTH, _HARMLESS = 1.5, 0.25
+
+
+@dataclass(frozen=True)
+class FitError:
+    """How far a fitted energy is from the exact one, in Ha for the whole cell."""
+
+    size: float
+    bar: float
 
 
 class InterpolatedExchange:
@@ -50,6 +60,7 @@ class InterpolatedExchange:
     ) -> None:
         self._interaction, self._layout, self._settings = interaction, layout, settings
         self._atoms, self._timer, self._hold_rank = atoms, timer, hold_rank
+        self._kind: type[SpinFit] = GammaFit if interaction.mesh.is_gamma else MeshFit
         self._tolerance = settings.fit_tolerance * atoms
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
@@ -59,7 +70,7 @@ class InterpolatedExchange:
             self._search = RankSearch(self._tolerance)
             self._rank, self._points = self._search.rank, None
         self._channels: Sequence[Channel] = ()
-        self._fits: list[GammaFit] = []
+        self._fits: list[SpinFit] = []
         self._applied: list[Any] = []
 
     def build(self, channels: Sequence[Channel]) -> Build:
@@ -67,7 +78,7 @@ class InterpolatedExchange:
         spins = [list(same) for _, same in itertools.groupby(channels, lambda c: c.slot.spin)]
         active = [same for same in spins if same[0].occupations.max() > NEGLIGIBLE_OCCUPATION]
         with self._timer("exchange"):
-            pairs = [pairs_of(same[0], self._interaction, self._layout) for same in active]
+            pairs = [self._kind.pairs_of(same, self._interaction, self._layout) for same in active]
         changed = self._points is None
         self._refit(active, pairs, move=changed)
         if first_of_scf and not changed and self._no_longer_fits():
@@ -114,7 +125,7 @@ class InterpolatedExchange:
                 self._points = self._choose_points(pairs)
         with self._timer("exchange"):
             self._fits = [
-                GammaFit(same[0], each, self._points, self._interaction, self._layout)
+                self._kind(same, each, self._points, self._interaction, self._layout)
                 for same, each in zip(spins, pairs, strict=True)
             ]
 

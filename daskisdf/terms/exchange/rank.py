@@ -5,9 +5,9 @@ import math
 _FIRST = 6.0
 _STEP = 0.25
 # The error falls about as this power of the rank, in solids and in molecules.
-_POWER = 5.5
+_POWER = 5.75
 # Aim a little low, so that the second try is usually the last.
-_AIM = 0.8
+_AIM = 0.85
 _MOST_TRIES_DOWN = 3
 
 

@@ -1,0 +1,1 @@
+from daskisdf.terms.exchange.fitted import GammaFit as MeshFit
