@@ -111,7 +111,9 @@ class Sphere:
         return np.ascontiguousarray(scaled).view(scaled.real.dtype) if self.real else scaled
 
 
-_shared = lru_cache(maxsize=1024)(Sphere)
+@lru_cache(maxsize=1024)
+def _shared(*fields: Any) -> Sphere:
+    return Sphere(*fields)
 
 
 def sphere_of(
