@@ -4,13 +4,16 @@ Its forces depend a little on its history, as those of an SCF depend on the star
 resume that loses or repeats any of that history therefore leaves the trajectory.
 """
 
+import itertools
 import os
 import signal
+import threading
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from ase import Atoms
+from ase import Atoms, units
+from ase.calculators.calculator import Calculator
 
 from daskisdf import jobs
 from daskisdf.jobs import surface
@@ -40,6 +43,22 @@ def morse(positions, depth=0.03):
     decay = np.exp(-0.8 * (distances - 4.4))
     pull = 2 * depth * 0.8 * (decay**2 - decay) / distances
     return depth * (decay**2 - 2 * decay).sum() / 2, (pull[..., None] * separations).sum(axis=1)
+
+
+class Morse(Calculator):
+    """The same potential for ASE's own integrators and optimisers."""
+
+    implemented_properties = ("energy", "forces")
+
+    def __init__(self, net_force=0.0):
+        super().__init__()
+        self.net_force = net_force
+
+    def calculate(self, atoms, *_):
+        super().calculate(atoms)
+        energy, forces = morse(atoms.positions / units.Bohr)
+        forces = (forces + self.net_force) * units.Ha / units.Bohr
+        self.results = {"energy": energy * units.Ha, "forces": forces}
 
 
 class Classical:
@@ -148,3 +167,18 @@ def after_step(step, action, stage=None):
 
 def sending(number=signal.SIGTERM):
     return lambda: os.kill(os.getpid(), number)
+
+
+def resume_until_killed(store, steps, syncs=None, seconds=None):
+    """For a child process: SIGKILL after so many fsyncs, or so long after it first computes."""
+    die, count, fsync = sending(signal.SIGKILL), itertools.count(), os.fsync
+    os.fsync = lambda descriptor: die() if next(count) == syncs else fsync(descriptor)
+    timer = threading.Timer(seconds or 0, die)
+
+    def observer(progress):
+        if seconds is not None and timer.ident is None:
+            timer.start()
+        if getattr(progress, "step", None) == steps - 1:
+            die()
+
+    resume(store, observer, steps=steps)

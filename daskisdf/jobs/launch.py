@@ -38,7 +38,7 @@ def run_scf(
     *,
     observer: Observer | None = None,
 ) -> Outcome:
-    return _start("scf", atoms, settings, parameters or ScfParameters(), observer)
+    return _start("scf", atoms, settings, parameters or ScfParameters.parse({}), observer)
 
 
 def run_relax(
@@ -48,7 +48,7 @@ def run_relax(
     *,
     observer: Observer | None = None,
 ) -> Outcome:
-    return _start("relax", atoms, settings, parameters or RelaxParameters(), observer)
+    return _start("relax", atoms, settings, parameters or RelaxParameters.parse({}), observer)
 
 
 def run_md(
@@ -67,7 +67,7 @@ def resume(
     from daskisdf.io.store.header import located
     from daskisdf.io.store.writer import RunWriter
 
-    changes, path = parameters or ResumeParameters(), located(store)
+    changes, path = parameters or ResumeParameters.parse({}), located(store)
     with StopRequest(changes.max_time) as stop, RunWriter.open(path) as writer:
         require_shared(path)
         job = _changed(_job_of(writer.header(), path), changes)

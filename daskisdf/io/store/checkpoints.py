@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import dask
 import dask.array as da
 import numpy as np
 from google_crc32c import value as crc32c
@@ -23,10 +22,12 @@ from daskisdf.io.store.files import (
     write_file,
 )
 from daskisdf.io.store.groups import CHECKPOINTS, METADATA, Group, decode_group, to_json
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import blocks, defer
 
 logger = logging.getLogger(__name__)
 
-# Named parts, each of NumPy arrays, dask arrays and JSON values under names that are identifiers.
+# Named parts, each of NumPy arrays, 2D dask arrays and JSON values, named by identifiers.
 State = Mapping[str, Mapping[str, Any]]
 T = TypeVar("T")
 
@@ -65,8 +66,8 @@ class Checkpoint:
                 state[part][key] = array.read()
             elif distributed:
                 state[part][key] = array.lazy()
-                checks += [_task("checkpoint-verify", _verify, array, i) for i in array.indices()]
-        dask.compute(*checks)
+                checks += [defer("checkpoint-verify", _verify, array, i) for i in array.indices()]
+        evaluate(checks)
         return state
 
 
@@ -141,7 +142,7 @@ def _write_arrays(slot: Path, state: State) -> tuple[State, dict[str, StoredArra
             array = arrays[f"{part}-{key}"] = StoredArray(
                 slot / f"{part}-{key}",
                 value.shape,
-                whole_chunk(value.chunksize if isinstance(value, da.Array) else value.shape),
+                whole_chunk(getattr(value, "chunksize", value.shape)),
                 value.dtype,
                 attributes={"distributed": distributed},
             )
@@ -154,19 +155,18 @@ def _write_arrays(slot: Path, state: State) -> tuple[State, dict[str, StoredArra
                 writes += _chunk_writes(array, value)
             else:
                 array.write_chunk((0,) * value.ndim, value)
-    dask.compute(*writes)
+    evaluate(writes)
     return values, arrays
 
 
 def _chunk_writes(array: StoredArray, values: da.Array) -> list[Any]:
     """One task for each file. Uneven chunks pass only their edges to their neighbours."""
-    blocks = values.rechunk(array.block_sizes, method="tasks").to_delayed(optimize_graph=False)
-    return [_task("checkpoint-write", array.write_chunk, i, blocks[i]) for i in array.indices()]
+    pieces = blocks(values.rechunk(array.block_sizes, method="tasks"))
+    return [
+        defer("checkpoint-write", array.write_chunk, index, piece)
+        for index, piece in zip(array.indices(), pieces, strict=True)
+    ]
 
 
 def _verify(array: StoredArray, index: Index) -> None:
     array.read_chunk(index)
-
-
-def _task(name: str, function: Callable[..., None], *arguments: Any) -> Any:
-    return dask.delayed(function)(*arguments, dask_key_name=f"{name}-{uuid.uuid4().hex}")

@@ -8,9 +8,9 @@ import numpy as np
 
 from daskisdf.io.store.arrays import StoredArray
 
-# 100,000 frames take 196 files for each vector and 7 for each scalar. An append rewrites only
+# 100,000 frames take 98 files for each vector and 7 for each scalar. An append rewrites only
 # the last of them.
-_VECTOR_FRAMES = 512
+_VECTOR_FRAMES = 1024
 _SCALAR_FRAMES = 16384
 
 

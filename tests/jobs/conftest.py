@@ -1,0 +1,27 @@
+import classical
+import pytest
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    classical.install(monkeypatch.setattr)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+@pytest.fixture(scope="session")
+def unbroken(tmp_path_factory):
+    """The store of eight classical steps in one go, for an ensemble's name."""
+    folder = tmp_path_factory.mktemp("unbroken")
+
+    def run(name):
+        if not (folder / name).exists():
+            with pytest.MonkeyPatch.context() as patch:
+                classical.install(patch.setattr)
+                classical.md(folder / name, 8, **classical.ENSEMBLES[name])
+        return folder / name
+
+    return run

@@ -1,0 +1,176 @@
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import classical
+import numpy as np
+import pytest
+import xarray as xr
+from ase import optimize
+from ase.constraints import FixAtoms
+from classical import (
+    ENSEMBLES,
+    SETTINGS,
+    after_step,
+    assert_same_frames,
+    cluster,
+    frames,
+    md,
+    resume,
+    sending,
+)
+
+from daskisdf import ConvergenceError, InputError, jobs
+from daskisdf.io.store import read_electrons
+from daskisdf.jobs.parameters import RelaxParameters, ScfParameters
+
+pytestmark = pytest.mark.usefixtures("stand_in")
+
+
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_four_and_four_steps_equal_eight_in_a_moved_store(store, unbroken, name):
+    md(store, 4, **ENSEMBLES[name])
+    moved = store.rename(store.with_name("moved"))
+    outcome = resume(moved, steps=8)
+    assert (outcome.finished, outcome.last.step, outcome.store) == (True, 8, moved)
+    assert_same_frames(moved, unbroken(name))
+
+
+@pytest.mark.parametrize("first", [0, 3, 4])
+def test_no_frame_is_missing_or_doubled_wherever_the_stop_falls(store, unbroken, first):
+    md(store, first, output_interval=3)
+    resume(store, steps=8)
+    xr.testing.assert_equal(frames(store), frames(unbroken("nve")).sel(step=[0, 3, 6]))
+
+
+@pytest.mark.parametrize(
+    ("name", "number", "step", "stage", "reached"),
+    [
+        ("csvr", signal.SIGTERM, 3, "hybrid", 3),
+        ("chain", signal.SIGUSR1, 2, None, 2),
+        ("nve", signal.SIGINT, -1, "hybrid", None),
+        ("mts-csvr", signal.SIGTERM, 0, "hybrid", 2),
+        ("mts", signal.SIGTERM, 4, "semilocal", 4),
+    ],
+)
+def test_a_signal_ends_the_run_at_a_checkpoint(store, unbroken, name, number, step, stage, reached):
+    before = signal.getsignal(number)
+    observer = after_step(step, sending(number), stage)
+    outcome = md(store, 8, observer=observer, checkpoint_interval=100, **ENSEMBLES[name])
+    assert (outcome.finished, outcome.stopped_by) == (False, number.name)
+    assert (outcome.last and outcome.last.step) == reached
+    assert signal.getsignal(number) == before
+    attrs = frames(store).attrs
+    assert attrs["status"] == "unfinished"
+    assert [entry["step"] for entry in attrs["checkpoints"][:1]] == [reached] * bool(reached)
+    assert resume(store).finished
+    assert_same_frames(store, unbroken(name))
+
+
+def test_a_second_ctrl_c_leaves_at_once_and_the_store_still_resumes(store, unbroken):
+    def twice():
+        sending(signal.SIGINT)()
+        sending(signal.SIGINT)()
+
+    with pytest.raises(KeyboardInterrupt):
+        md(store, 8, observer=after_step(5, twice))
+    resume(store)
+    assert_same_frames(store, unbroken("nve"))
+
+
+def test_max_time_stops_the_run_and_is_not_inherited(store, unbroken, monkeypatch):
+    now = time.monotonic
+
+    def an_hour_passes():
+        monkeypatch.setattr(time, "monotonic", lambda: now() + 3600)
+
+    outcome = md(store, 8, max_time="1 h", observer=after_step(2, an_hour_passes))
+    assert (outcome.stopped_by, outcome.last.step) == ("max_time", 2)
+    assert jobs.stored_job(store).parameters.max_time is None
+    resume(store)
+    assert_same_frames(store, unbroken("nve"))
+
+
+def test_a_job_runs_outside_the_main_thread():
+    outcomes = []
+    thread = threading.Thread(target=lambda: outcomes.append(md(None, 2)))
+    thread.start()
+    thread.join()
+    assert outcomes[0].finished
+
+
+def test_a_finished_run_is_left_as_it_is(store, monkeypatch):
+    first = md(store, 4)
+    before = frames(store)
+    monkeypatch.setattr(classical.Classical, "evaluate", None)
+    again = resume(store)
+    assert again.finished
+    assert again.last == first.last
+    assert (again.atoms.positions == first.atoms.positions).all()
+    with pytest.raises(InputError, match=r"already at step 4.*give 7"):
+        resume(store, steps=3)
+    xr.testing.assert_identical(frames(store), before)
+
+
+def test_an_scf_that_fails_leaves_the_steps_before_it(store, unbroken):
+    def fail():
+        raise ConvergenceError("out of iterations")
+
+    with pytest.raises(ConvergenceError):
+        md(store, 8, observer=after_step(4, fail, "hybrid"), checkpoint_interval=100)
+    assert (frames(store).attrs["status"], read_electrons(store).step) == ("unfinished", 4)
+    resume(store, max_iterations=500)
+    assert jobs.stored_job(store).settings.max_iterations == 500
+
+
+def test_a_stopped_scf_goes_on_from_its_last_iteration(store):
+    parameters = ScfParameters(store=store)
+    stopped = jobs.run_scf(cluster(), SETTINGS, parameters, observer=lambda _: sending()())
+    assert (stopped.finished, stopped.result, frames(store).sizes["step"]) == (False, None, 0)
+    with pytest.raises(InputError, match="no converged electrons"):
+        read_electrons(store)
+    with pytest.raises(InputError, match="no steps"):
+        resume(store, steps=3)
+    result = resume(store).result
+    assert result.iterations == classical.ITERATIONS - 1
+    assert resume(store).result.free_energy == result.free_energy
+    assert (frames(store).attrs["status"], frames(store).sizes["step"]) == ("finished", 1)
+    assert (read_electrons(store).density == result.density).all()
+
+
+@pytest.mark.parametrize("optimizer", ["bfgs", "lbfgs", "fire"])
+def test_a_relaxation_that_runs_out_of_steps_fails_and_resumes_exactly(store, optimizer):
+    def relax(path, **more):
+        parameters = RelaxParameters(store=path, optimizer=optimizer, fmax=0.04, **more)
+        return jobs.run_relax(atoms, SETTINGS, parameters)
+
+    atoms = cluster()
+    atoms.constraints = [FixAtoms([1])]
+    whole = relax(store.with_name("whole"))
+    alone = atoms.copy()
+    alone.calc = classical.Morse(classical.NET_FORCE)
+    ases = getattr(optimize, optimizer.upper())(alone, logfile=None)
+    ases.run(fmax=0.04)
+    assert whole.last.step == ases.nsteps
+    np.testing.assert_allclose(whole.atoms.positions, alone.positions, atol=1e-5)
+
+    with pytest.raises(ConvergenceError, match=r"after 4 steps.*resume"):
+        relax(store, steps=4)
+    assert frames(store).attrs["status"] == "unconverged"
+    with pytest.raises(ConvergenceError):
+        resume(store)
+    assert resume(store, steps=200).finished
+    assert_same_frames(store, whole.store)
+    assert resume(store).result.free_energy == whole.result.free_energy
+
+
+def test_an_scf_without_a_store_loads_none_of_its_libraries():
+    script = (
+        "import sys; from ase.build import bulk; from daskisdf import jobs;"
+        "from daskisdf.settings import Settings;"
+        "assert jobs.run_scf(bulk('Si'), Settings(xc='LDA', ecut='2 Ha')).finished;"
+        "print(*{'zarr', 'xarray', 'distributed', 'numcodecs'} & set(sys.modules), end='')"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == ""
