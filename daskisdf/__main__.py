@@ -1,6 +1,6 @@
 """`python -m daskisdf`."""
 
-from daskisdf.cli import main
+from daskisdf.cli.startup import program
 
 if __name__ == "__main__":
-    main(prog_name="daskisdf")
+    program()

@@ -1,5 +1,6 @@
 """The command line. A command's module is imported when it is called, so `--help` is instant."""
 
+import time
 from importlib import import_module
 from typing import Any
 
@@ -34,11 +35,12 @@ class _Program(click.Group):
             formatter.write_dl([(name, line) for name, (_, line) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
+        started = time.monotonic()
         from daskisdf.cli.endings import tidy_ending
         from daskisdf.cli.terminal import Terminal
 
         # Known before the flags are parsed, so that a bad flag is answered in JSON too.
-        ctx.obj = Terminal(as_json="--json" in map(str.lower, ctx.args))
+        ctx.obj = Terminal(as_json="--json" in map(str.lower, ctx.args), started=started)
         with ctx.obj.in_charge(), tidy_ending(ctx.obj):
             return super().invoke(ctx)
 

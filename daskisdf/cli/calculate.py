@@ -1,6 +1,5 @@
 """The commands that compute: scf, relax, md, run and resume."""
 
-import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskisdf import jobs
+from daskisdf.cli import startup
 from daskisdf.cli.endings import INTERRUPTED, STOPPED
 from daskisdf.cli.flags import (
     ANY_JOB,
@@ -24,7 +24,7 @@ from daskisdf.cli.live import Live
 from daskisdf.cli.sections import Section
 from daskisdf.cli.terminal import Terminal
 from daskisdf.io.text import read_toml
-from daskisdf.jobs.parameters import PARAMETERS, ResumeParameters
+from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
 from daskisdf.parallel.cluster import connect, dashboard_observer
 from daskisdf.progress import ScfProgress, StepProgress
 from daskisdf.settings import Settings
@@ -32,6 +32,7 @@ from daskisdf.settings import Settings
 if TYPE_CHECKING:
     from daskisdf.jobs import Outcome
 
+_NO_TIME = 1e-9  # max_time must be positive
 _FILE = "FILE is a structure, a job file or a pw.x input. Flags override what it says."
 _DEFAULT_STORE = "Without --store the run is kept under the name of FILE, in the working folder."
 
@@ -53,10 +54,11 @@ def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> Non
 
     job = request_of(file, read_input(file, kind, flags), kind, flags)
     head = heading(file, job.kind, job.atoms, job.settings, job.parameters)
+    jobs.check_new_store(job.parameters)
     for note in job.notes:
         terminal.tell(f"Note: {note}")
-    launch = partial(getattr(jobs, f"run_{job.kind}"), job.atoms, job.settings, job.parameters)
-    _carry_out(terminal, launch, job.kind, head, Path(file).name, flags)
+    launch = partial(getattr(jobs, f"run_{job.kind}"), job.atoms, job.settings)
+    _carry_out(terminal, launch, job.parameters, job.kind, head, Path(file).name, flags)
 
 
 @click.command(
@@ -74,13 +76,16 @@ def resume(terminal: Terminal, store: str, **flags: Any) -> None:
     model = PARAMETERS[job.kind]
     parameters = model.parse(job.parameters.as_input() | given(model, flags))
     head = heading(store, job.kind, job.atoms, settings, parameters, job.sources)
-    launch = partial(jobs.resume, store, changes)
-    _carry_out(terminal, launch, job.kind, head, Path(store).name, flags)
+    jobs.check_unlocked(store)
+    _carry_out(
+        terminal, partial(jobs.resume, store), changes, job.kind, head, Path(store).name, flags
+    )
 
 
 def _carry_out(
     terminal: Terminal,
     launch: Callable[..., "Outcome"],
+    parameters: JobParameters | ResumeParameters,
     kind: str,
     head: Section,
     title: str,
@@ -88,10 +93,10 @@ def _carry_out(
 ) -> None:
     from daskisdf.cli.summary import outcome_section
 
-    started = time.perf_counter()
     terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
     cluster = None if flags["cluster"] is None else read_toml(flags["cluster"])
     terminal.result(head.text)
+    startup.finish("daskisdf.dynamics.engine")
     with connect(
         scheduler=flags["scheduler"],
         workers=flags["workers"],
@@ -104,9 +109,13 @@ def _carry_out(
             live(progress)
             dashboard(progress)
 
+        if parameters.max_time is not None:
+            # The queue's clock has run through the start-up and the wait for workers.
+            left = parameters.max_time - terminal.elapsed
+            parameters = parameters.replace(max_time=max(left, _NO_TIME))
         with live.bar():
-            outcome = launch(observer=observer)
-    summary = outcome_section(outcome, live.seconds, time.perf_counter() - started)
+            outcome = launch(parameters, observer=observer)
+    summary = outcome_section(outcome, live.seconds, terminal.elapsed)
     terminal.answer(summary.text, head.data | summary.data)
     if not outcome.finished:
         raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)

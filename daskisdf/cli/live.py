@@ -1,7 +1,6 @@
 """Progress while a job runs: plain lines, and on a terminal a bar below them."""
 
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -37,7 +36,6 @@ class Live:
         self.seconds: Counter[str] = Counter()
         self._terminal = terminal
         self._kind = kind
-        self._started = time.perf_counter()
         self._stepped = False
         self._columns: dict[str, str] = {}
         self._update_bar: Callable[..., None] = lambda **_: None
@@ -102,7 +100,7 @@ class Live:
             self._row(_RELAX | _COST, now.step, energy, now.largest_force * HARTREE / BOHR, builds)
 
     def _row(self, columns: dict[str, str], *values: float | str) -> None:
-        values += (time.perf_counter() - self._started,)
+        values += (self._terminal.elapsed,)
         if columns != self._columns:
             self._columns = columns
             titles = (title.rjust(_width(spec)) for title, spec in columns.items())

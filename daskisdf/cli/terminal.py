@@ -5,6 +5,7 @@ import logging
 import math
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
@@ -16,7 +17,8 @@ import numpy as np
 class Terminal:
     """Writes text as it stands. With `as_json`, standard output gets one object and no more."""
 
-    def __init__(self, *, as_json: bool) -> None:
+    def __init__(self, *, as_json: bool, started: float) -> None:
+        self._started = started
         self.as_json = as_json
         self.quiet = False
         self.verbose = False
@@ -25,6 +27,11 @@ class Terminal:
         self.printer: Callable[[str], None] | None = None
         self._answered = False
         self._lock = threading.Lock()
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the command began."""
+        return time.monotonic() - self._started
 
     def result(self, text: str) -> None:
         if self.as_json:

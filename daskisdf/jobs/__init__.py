@@ -5,6 +5,7 @@
     run_md(atoms, settings, parameters, *, observer=None) -> Outcome
     resume(store, parameters=None, *, observer=None) -> Outcome
     stored_job(store) -> Job, with kind, atoms, settings, parameters and sources
+    check_new_store(parameters), check_unlocked(store): the refusals of a store, in advance
 
 Each is imported at its first use, so that the command line starts at once.
 """
@@ -13,10 +14,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from daskisdf.jobs.launch import resume, run_md, run_relax, run_scf, stored_job
+    from daskisdf.jobs.launch import (
+        check_new_store,
+        check_unlocked,
+        resume,
+        run_md,
+        run_relax,
+        run_scf,
+        stored_job,
+    )
     from daskisdf.jobs.outcome import Outcome
 
-__all__ = ["Outcome", "resume", "run_md", "run_relax", "run_scf", "stored_job"]
+__all__ = [
+    "Outcome",
+    "check_new_store",
+    "check_unlocked",
+    "resume",
+    "run_md",
+    "run_relax",
+    "run_scf",
+    "stored_job",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,10 @@
 """A job: everything that fixes a calculation, in the form in which a store keeps it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms, units
-from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
 from daskisdf.dynamics.constraints import Freedom
 from daskisdf.errors import InputError
@@ -62,32 +61,15 @@ class Job:
             atoms.set_initial_magnetic_moments(system["moments"])
         if velocities.any():
             atoms.set_velocities(velocities / units.fs)
-        for held, partly in (system["fixed"], FixCartesian), (system["fixed_scaled"], FixScaled):
-            for mask in np.unique(held[held.any(axis=1)], axis=0):
-                indices = np.flatnonzero((held == mask).all(axis=1))
-                atoms.constraints.append(FixAtoms(indices) if mask.all() else partly(indices, mask))
+        if system["fixed"].any() or system["fixed_scaled"].any():
+            atoms.constraints = list(_constraints(system["fixed"], system["fixed_scaled"]))
         return atoms
 
 
 def system_of(atoms: Atoms, moving: bool) -> dict[str, np.ndarray]:
     """Constraints that cannot be honoured are refused if the atoms will be `moving`."""
-    fixed, fixed_scaled = np.zeros((2, len(atoms), 3), dtype=bool)
-    for constraint in atoms.constraints:
-        if type(constraint) not in (FixAtoms, FixCartesian, FixScaled):
-            if moving:
-                raise InputError(
-                    f"The constraint {type(constraint).__name__} is not supported here; FixAtoms, "
-                    "FixCartesian and FixScaled are. Remove it, or move the atoms with one of "
-                    "ASE's own optimisers or integrators and the DaskISDF calculator."
-                )
-            continue
-        if not all(-len(atoms) <= index < len(atoms) for index in constraint.index):
-            raise InputError(
-                f"A constraint names an atom beyond the {len(atoms)} that there are. "
-                "Count the atoms from 0."
-            )
-        held = fixed_scaled if isinstance(constraint, FixScaled) else fixed
-        held[constraint.index] |= getattr(constraint, "mask", True)
+    free = np.zeros((2, len(atoms), 3), dtype=bool)
+    fixed, fixed_scaled = _held(atoms, moving) if atoms.constraints else free
     # A fractional constraint that pins a Cartesian axis is listed as that too.
     fixed |= Freedom.of(atoms.cell.array, fixed, fixed_scaled).immobile
     fixed_scaled[fixed.all(axis=1)] = False
@@ -108,3 +90,37 @@ def system_of(atoms: Atoms, moving: bool) -> dict[str, np.ndarray]:
         "input_positions": atoms.positions.copy(),
         "input_velocities": velocities,
     }
+
+
+def _held(atoms: Atoms, moving: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where Cartesian and fractional coordinates are held."""
+    # Imported late, here and below: it loads much of SciPy, and most jobs hold no atom.
+    from ase.constraints import FixAtoms, FixCartesian, FixScaled
+
+    fixed, fixed_scaled = np.zeros((2, len(atoms), 3), dtype=bool)
+    for constraint in atoms.constraints:
+        if type(constraint) not in (FixAtoms, FixCartesian, FixScaled):
+            if moving:
+                raise InputError(
+                    f"The constraint {type(constraint).__name__} is not supported here; FixAtoms, "
+                    "FixCartesian and FixScaled are. Remove it, or move the atoms with one of "
+                    "ASE's own optimisers or integrators and the DaskISDF calculator."
+                )
+            continue
+        if not all(-len(atoms) <= index < len(atoms) for index in constraint.index):
+            raise InputError(
+                f"A constraint names an atom beyond the {len(atoms)} that there are. "
+                "Count the atoms from 0."
+            )
+        held = fixed_scaled if isinstance(constraint, FixScaled) else fixed
+        held[constraint.index] |= getattr(constraint, "mask", True)
+    return fixed, fixed_scaled
+
+
+def _constraints(fixed: np.ndarray, fixed_scaled: np.ndarray) -> Iterator[object]:
+    from ase.constraints import FixAtoms, FixCartesian, FixScaled
+
+    for held, partly in (fixed, FixCartesian), (fixed_scaled, FixScaled):
+        for mask in np.unique(held[held.any(axis=1)], axis=0):
+            indices = np.flatnonzero((held == mask).all(axis=1))
+            yield FixAtoms(indices) if mask.all() else partly(indices, mask)

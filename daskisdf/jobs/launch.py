@@ -84,6 +84,23 @@ def stored_job(store: str | os.PathLike[str]) -> Job:
     return _job_of(header_of(path, read_root(path)), path)
 
 
+def check_new_store(parameters: JobParameters) -> None:
+    """Refuse now, before hours in a queue, a store that the job would refuse."""
+    if parameters.store is not None:
+        from daskisdf.io.store.header import located
+        from daskisdf.io.store.placing import require_free
+
+        if require_free(located(parameters.store), parameters.overwrite):
+            check_unlocked(parameters.store)
+
+
+def check_unlocked(store: str | os.PathLike[str]) -> None:
+    from daskisdf.io.store.header import located
+    from daskisdf.io.store.lock import require_unlocked
+
+    require_unlocked(located(store))
+
+
 def _start(
     kind: str,
     atoms: Atoms,

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 def checked_sources(structure: Structure, settings: Settings) -> Mapping[str, PseudoSource]:
     """The pseudopotentials of a calculation that can run, found before any store is touched."""
-    from daskisdf.scf.sizes import plan
+    from daskisdf.scf.sizes import plan, require_memory
 
     sources = find_sources(structure.symbols, settings)
-    plan(structure, settings, sources)
+    require_memory(plan(structure, settings, sources))
     return sources
 
 

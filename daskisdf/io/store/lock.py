@@ -6,6 +6,7 @@ import logging
 import os
 import socket
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from daskisdf.errors import InputError
@@ -58,11 +59,7 @@ class Lock:
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            holder = os.pread(self._descriptor, _WIDTH, 0).decode(errors="replace").split(";")[0]
-            raise InputError(
-                f"{store} is locked: another run ({holder or 'just started'}) is writing it. "
-                "Wait for that run or stop it, or choose another store."
-            ) from None
+            raise _locked(store, self._descriptor) from None
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
                 raise
@@ -71,3 +68,20 @@ class Lock:
                 "the first one stops.",
                 store,
             )
+
+
+def require_unlocked(store: Path) -> None:
+    """Look at the lock and sign nothing. Any other trouble is left for `Lock` to name."""
+    with suppress(OSError), (store / _LOCK).open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise _locked(store, file.fileno()) from None
+
+
+def _locked(store: Path, descriptor: int) -> InputError:
+    holder = os.pread(descriptor, _WIDTH, 0).decode(errors="replace").split(";")[0]
+    return InputError(
+        f"{store} is locked: another run ({holder or 'just started'}) is writing it. "
+        "Wait for that run or stop it, or choose another store."
+    )

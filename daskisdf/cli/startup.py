@@ -1,0 +1,30 @@
+"""The program as a process of its own, with a quick start and a quick end.
+
+Importing SciPy and Dask makes a few hundred thousand objects that live for ever. Looking through
+them for garbage, again and again during the imports and once more at exit, costs as much as
+a small SCF.
+"""
+
+import gc
+from importlib import import_module
+
+from daskisdf.cli import main
+
+_USUAL = gc.get_threshold()
+_SELDOM = (500_000, *_USUAL[1:])
+
+
+def program() -> None:
+    gc.set_threshold(*_SELDOM)
+    try:
+        main(prog_name="daskisdf")
+    finally:
+        gc.freeze()
+
+
+def finish(last_module: str) -> None:
+    """From here on garbage may hold large arrays, and is collected as usual."""
+    import_module(last_module)
+    if gc.get_threshold() == _SELDOM:
+        gc.freeze()
+        gc.set_threshold(*_USUAL)
