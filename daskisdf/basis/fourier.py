@@ -28,6 +28,8 @@ class Transform:
         dtype = sphere.dtype(is_single(like.dtype))
         self._box = np.empty((batch, *box), np.result_type(dtype, np.complex64))
         self._values = np.empty((batch, *sphere.shape), dtype) if sphere.real else self._box
+        self._unscale = matched(1 / sphere.scale, like)
+        self._rescale = matched(sphere.scale / sphere.points, like)
         offsets = np.arange(batch)[:, None] * self._box[0].size
         miller = sphere.miller
         self._index = offsets + np.ravel_multi_index(tuple(miller.T), box, mode="wrap")
@@ -35,8 +37,7 @@ class Transform:
             self._plane = np.flatnonzero(miller[:, 2] == 0)
             mirrored = tuple(-miller[self._plane].T)
             self._mirror = offsets + np.ravel_multi_index(mirrored, box, mode="wrap")
-        self._unscale = matched(1 / sphere.scale, like)
-        self._rescale = matched(sphere.scale / sphere.points, like)
+            miller = np.vstack([miller, -miller[self._plane]])
         filled2, filled3 = (_filled(miller[:, axis], sphere.shape[axis]) for axis in (1, 2))
         every = slice(None)
         self._passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]

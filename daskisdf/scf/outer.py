@@ -13,7 +13,7 @@ from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import defer, map_blocks, sum_blocks
 from daskisdf.scf import subspace
 from daskisdf.scf.inner import Problem
-from daskisdf.terms.exchange.compressed import compress
+from daskisdf.terms.exchange.compressed import compress, symmetrised
 from daskisdf.terms.operator import Operator
 import os
 
@@ -54,6 +54,8 @@ def mismatch(
         graphs.append((difference, matrix, sum_blocks("residual", _outside_errors, *arguments)))
     differences, matrices, errors = zip(*evaluate(graphs), strict=True)
     error = sum(problem.importance(c) @ each for c, each in zip(channels, errors, strict=True))
+    # The rest of a fitted matrix never enters the Hamiltonian, and never goes away.
+    matrices = [symmetrised(m, c.occupations) for c, m in zip(channels, matrices, strict=True)]
     if problem.filling.smearing:
         error += _occupation_error(channels, matrices, problem.filling.width)
     else:

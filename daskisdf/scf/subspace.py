@@ -9,6 +9,9 @@ from daskisdf.parallel import kernels
 
 # Added to the kinetic energy to guess an excitation energy, in Ha.
 _EXCITATION = 0.3
+# Waves slower than this, in Ha, are preconditioned alike. Else a nearly constant band would get
+# a correction that is mostly itself, and lose it in rounding.
+_SLOWEST = 0.5
 # A unit vector may be the sum of parts with this squared norm, in single and in double precision.
 # With more, rounding makes up directions, whose levels can lie far below the true ones.
 _MOST_CANCELLATION = {True: 3e3, False: 1e9}
@@ -94,5 +97,5 @@ def precondition(
     residual: np.ndarray, active: np.ndarray, kinetic: np.ndarray, band_kinetic: np.ndarray
 ) -> np.ndarray:
     """Divide by about H - level, which for fast waves is their kinetic energy."""
-    scale = kernels.matched(band_kinetic[active], residual)[:, None]
+    scale = kernels.matched(np.maximum(band_kinetic[active], _SLOWEST), residual)[:, None]
     return residual[active] / np.hypot(kernels.matched(kinetic, residual), scale)

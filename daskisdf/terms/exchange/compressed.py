@@ -7,11 +7,17 @@ import scipy.linalg
 from daskisdf.basis.state import Channel
 from daskisdf.parallel.algebra import combine, overlap
 from daskisdf.parallel.execution import Steps
-from daskisdf.parallel.kernels import hermitian_part
 from daskisdf.terms.operator import Operator, Projection
 
 # How far below zero the compressed matrix is kept, in Ha.
 _MARGIN = 1e-3
+
+
+def symmetrised(matrix: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+    """<psi|K|psi> made Hermitian. A fit is best for occupied bands, so their columns count most."""
+    trust = abs(occupations) + 1e-3
+    weighted = matrix * trust
+    return (weighted + weighted.conj().T) / np.add.outer(trust, trust)
 
 
 def compress(channel: Channel, applied: da.Array, lowering: float = 0.0) -> Steps[Operator]:
@@ -23,7 +29,7 @@ def compress(channel: Channel, applied: da.Array, lowering: float = 0.0) -> Step
     orbitals' weakest exchange, which brings each inner SCF closer to the end.
     """
     matrix = yield overlap(channel.orbitals, applied)
-    hermitian = hermitian_part(matrix)
+    hermitian = symmetrised(matrix, channel.occupations)
     weakest = scipy.linalg.eigvalsh(hermitian)[-1]
     shift = _MARGIN + (lowering if weakest < 0 else 2) * weakest
     identity = np.eye(channel.bands)
