@@ -1,1 +1,5 @@
-from daskisdf.terms.exchange.fitted import GammaFit as MeshFit
+"""ISDF exchange on a mesh of k-points."""
+
+from daskisdf.terms.exchange.mesh.fit import MeshFit
+
+__all__ = ["MeshFit"]

@@ -1,0 +1,81 @@
+"""Probes of the fit's error on a mesh: products of random mixtures at random pairs of k-points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskisdf.parallel import kernels
+from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.mesh.cells import phases, steps_of
+from daskisdf.terms.exchange.mesh.kernels import spectra
+from daskisdf.terms.exchange.mesh.transfers import kernels_of, transfers_of
+
+# A probe is the mean over at most this many pairs of k-points, so its cost does not grow with N_k.
+_MOST_DRAWS = 8
+_STREAM = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """For each probe a transfer q, and both k and k - q, as a held k-point or its mirror image."""
+
+    transfers: np.ndarray
+    held: np.ndarray
+    mirrored: np.ndarray
+
+
+def draw_pairs(interaction: Interaction, probes: int, seed: int) -> list[Draw]:
+    """Random pairs of k-points, among which every k and every q has its share."""
+    mesh, transfers = interaction.mesh, transfers_of(interaction)
+    rng, count = np.random.default_rng((seed, _STREAM)), probes * min(mesh.size, _MOST_DRAWS)
+    shares = (rng.permutation(count) + rng.random()) / count
+    chosen = np.searchsorted(np.cumsum(transfers.mesh.weights)[:-1], shares, side="right")
+    whole = np.concatenate([mesh.kpoints, -mesh.kpoints[mesh.paired]])
+    held = np.concatenate([np.arange(len(mesh.kpoints)), np.flatnonzero(mesh.paired)])
+    places = np.empty(mesh.shape, int)
+    places[tuple(steps_of(mesh, whole).T)] = np.arange(mesh.size)
+    first = np.resize(rng.permutation(mesh.size), count)
+    both = np.array(
+        [first, places[tuple(steps_of(mesh, whole[first] - transfers.vectors[chosen]).T)]]
+    )
+    return [
+        Draw(chosen[span], held[both[:, span]], both[:, span] >= len(mesh.kpoints))
+        for span in (slice(start, start + probes) for start in range(0, count, probes))
+    ]
+
+
+def probe_products(
+    values: np.ndarray,
+    where: np.ndarray,
+    coefficients: np.ndarray,
+    draw: Draw,
+    interaction: Interaction,
+) -> np.ndarray:
+    """The periodic part of x_k conj(y_k-q) for each probe; `coefficients` are of each k-point."""
+    values = values.reshape(*coefficients.shape[:2], -1)
+    coefficients = kernels.matched(coefficients, values)
+    mixtures = np.array(
+        [coefficients[k, :, column] @ values[k] for column, k in enumerate(draw.held.ravel())]
+    )
+    np.conjugate(mixtures, out=mixtures, where=draw.mirrored.reshape(-1, 1))
+    first, second = np.split(mixtures, 2)
+    waves = phases(-transfers_of(interaction).vectors, interaction.pairs.shape, where)
+    return first * second.conj() * kernels.matched(waves, values)[draw.transfers]
+
+
+def unfitted(
+    products: np.ndarray, vectors: list[np.ndarray], at_points: list[np.ndarray]
+) -> np.ndarray:
+    samples = np.concatenate(at_points, axis=1).T
+    return (
+        products
+        - kernels.combine(vectors, samples.real)
+        - 1j * kernels.combine(vectors, samples.imag)
+    )
+
+
+def residual_energies(
+    residuals: np.ndarray, transfers: np.ndarray, interaction: Interaction
+) -> np.ndarray:
+    power = kernels.squared_modulus(spectra(residuals, interaction))
+    return np.vecdot(power, kernels_of(interaction)[transfers])
