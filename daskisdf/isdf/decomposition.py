@@ -18,8 +18,10 @@ from daskisdf.isdf.pairs import Pairs
 from daskisdf.isdf.qrcp import qrcp_points
 from daskisdf.parallel import tiled
 from daskisdf.parallel.execution import evaluate, one_blas_thread
-from daskisdf.parallel.graph import map_blocks, sum_blocks
+from daskisdf.parallel.graph import blocks, defer, map_blocks, sum_blocks
 from daskisdf.parallel.layouts import Layout, adopt, split
+
+_HIGHEST_EXPONENT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ def decompose(
     with one_blas_thread():
         pairs = _pairs_of(phi, psi, math.prod(shape), layout)
         norms = pairs.norms()
-        if not np.isfinite(norms).all() or not norms.any():
-            raise InputError("The products of phi and psi must be finite, and not all zero.")
+        if not norms.any():
+            raise InputError("The products of phi and psi are all zero: there is nothing to fit.")
         most = min(pairs.distinct, int(np.count_nonzero(norms)))
         count = int(np.clip(round(rank * pairs.mean_size), 1, most))
         if method == "qrcp" or count == most:
@@ -90,6 +92,10 @@ def _squared_norm(tiles: list[np.ndarray]) -> float:
     return sum(float(np.vdot(tile, tile).real) for tile in tiles)
 
 
+def _largest_modulus(values: np.ndarray) -> float:
+    return abs(values).max()
+
+
 def _pairs_of(phi: Any, psi: Any, size: int, layout: Layout) -> Pairs:
     named = {"phi": phi} if psi is phi else {"phi": phi, "psi": psi}
     sets = [_checked_functions(name, functions, size) for name, functions in named.items()]
@@ -97,6 +103,11 @@ def _pairs_of(phi: Any, psi: Any, size: int, layout: Layout) -> Pairs:
     stacked = stacked.astype(np.result_type(stacked.dtype, float))
     # B has some ten rows for each function, and must fit as well.
     values = evaluate(adopt(stacked, split(size, layout.parts(10 * stacked.size))))
+    peak = np.max(evaluate([defer("load", _largest_modulus, block) for block in blocks(values)]))
+    if not np.isfinite(peak):
+        raise InputError("phi and psi must be finite, but hold NaN or infinity.")
+    # The weights are high powers of the values, which must neither overflow nor vanish.
+    values = evaluate(map_blocks("load", np.divide, values, peak or 1.0))
     left = (np.arange(len(values)) < sets[0].shape[1]).astype(float)
     right = left if psi is phi else 1 - left
     return Pairs(values, left, right, real=psi is phi or values.dtype.kind != "c")
@@ -104,14 +115,23 @@ def _pairs_of(phi: Any, psi: Any, size: int, layout: Layout) -> Pairs:
 
 def _checked_functions(name: str, functions: Any, size: int) -> da.Array:
     if not isinstance(functions, da.Array):
-        functions = da.from_array(np.asarray(functions), chunks=-1, name=False)
+        functions = _numbers(functions)
     shape = functions.shape
     if len(shape) != 2 or shape[0] != size or not shape[1] or functions.dtype.kind not in "iufc":
         raise InputError(
             f"{name} must hold numbers in the shape (grid points, functions) = ({size}, n), "
             f"not {functions.dtype} in the shape {shape}. Flatten each function into a column."
         )
-    return functions
+    if isinstance(functions, da.Array):
+        return functions
+    return da.from_array(functions, chunks=-1, name=False)
+
+
+def _numbers(values: Any) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except ValueError:  # rows of unequal length
+        return np.asarray(values, dtype=object)
 
 
 def _checked_grid(grid: Any) -> Shape:
@@ -121,9 +141,10 @@ def _checked_grid(grid: Any) -> Shape:
 
 
 def _checked_cell(cell: ArrayLike) -> np.ndarray:
-    lattice = np.array(cell, dtype=float)
+    lattice = _numbers(cell)
     lattice = np.diag(lattice) if lattice.shape == (3,) else lattice
-    if lattice.shape != (3, 3) or not np.isfinite(lattice).all() or np.linalg.cond(lattice) > 1e8:
+    finite = lattice.shape == (3, 3) and lattice.dtype.kind in "iuf" and np.isfinite(lattice).all()
+    if not finite or np.linalg.cond(lattice) > 1e8:
         raise InputError("cell must be three lengths, or three independent vectors as rows.")
     return lattice / np.cbrt(abs(np.linalg.det(lattice)))
 
@@ -136,8 +157,14 @@ def _checked_options(rank: Any, points: Any, weight: Any, seed: Any) -> tuple[st
     if str(points).lower() not in ("kmeans", "qrcp"):
         raise InputError(f'points must be "kmeans" or "qrcp", not {points!r}.')
     names = [*kernels.EXPONENTS, *kernels.PRODUCTS]
-    if not _is_positive(weight) and str(weight).lower() not in names:
-        raise InputError(f"weight must be {', '.join(names)} or an exponent, not {weight!r}.")
+    if (
+        not (_is_positive(weight) and weight <= _HIGHEST_EXPONENT)
+        and str(weight).lower() not in names
+    ):
+        raise InputError(
+            f"weight must be {', '.join(names)} or an exponent above 0 and up to "
+            f"{_HIGHEST_EXPONENT}, not {weight!r}."
+        )
     return points.lower(), weight.lower() if isinstance(weight, str) else float(weight)
 
 

@@ -1,0 +1,61 @@
+"""Energies, forces and levels against pw.x 6.7, and the promise of the defaults."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from validation import CASES, LARGE, Case
+
+# Of the energy for each atom and of a force component, against converged exact exchange.
+PROMISE = (1e-5, 1.5e-4)
+QUICK = {
+    "tight": ["sic-lda", "lih-hf", "sh-anion-pbe0-d2", "al3-gaussian-pbe0", "hbr-d-hse06"],
+    "tight-complex": ["sic-lda", "lih-hf"],
+    "defaults": ["lih-hf", "sh-anion-pbe0-d2", "al3-gaussian-pbe0"],
+    "isdf": ["lih-hf", "hbr-d-hse06", "al3-gaussian-pbe0"],
+}
+
+
+def each_case(*modes):
+    runs = [
+        pytest.param(name, mode, marks=() if name in QUICK[mode] else pytest.mark.slow)
+        for name in CASES
+        for mode in modes
+        if Case(name).has_mode(mode)
+    ]
+    return pytest.mark.parametrize(("name", "mode"), runs)
+
+
+@cache
+def outcome(name, mode):
+    case = Case(name)
+    if not case.is_available:
+        pytest.skip("needs third-party pseudopotentials")
+    return case.run(mode)
+
+
+@each_case("tight", "tight-complex")
+def test_exact_exchange_meets_pw_x(name, mode):
+    case = Case(name)
+    np.testing.assert_array_less(np.abs(outcome(name, mode).errors(case.pwx)), case.limits)
+
+
+@each_case("defaults", "isdf")
+def test_the_defaults_keep_their_promise(name, mode):
+    errors = outcome(name, mode).errors(outcome(name, "tight"))
+    np.testing.assert_array_less(np.abs(errors[:2]), PROMISE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mode", "limit"),
+    [
+        ("rank8", 2e-4),
+        ("rank8-complex", 2e-4),
+        ("rank12", 2e-5),
+        ("rank12-complex", 2e-5),
+        ("rank8-probes", 1e-5),
+    ],
+)
+def test_the_error_of_a_fixed_rank_in_64_atoms_of_silicon(mode, limit):
+    assert abs(outcome(LARGE, mode).energy - outcome(LARGE, "tight").energy) < limit

@@ -1,0 +1,142 @@
+"""Errors against pw.x on the reference cases: python tests/validation.py [MODE...] [CASE...]
+
+Prints the rows of the tables in docs/validation.md. Without a case it runs all but si64-hse06.
+"""
+
+import json
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import ase.io
+import numpy as np
+
+from daskisdf import DaskISDF
+from daskisdf.units import BOHR, HARTREE
+
+REFERENCE = Path(__file__).parent / "data" / "reference"
+SHARED = Path(__file__).parents[2] / "shared"
+CASES = sorted(path.parent.name for path in REFERENCE.glob("*/case.json"))
+LARGE = "si64-hse06"
+
+_TIGHT = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-11 Ha"}
+_FIXED_RANK = {"exchange": "isdf", "probes": 0}
+MODES = {
+    "tight": _TIGHT,
+    "tight-complex": _TIGHT | {"orbitals": "complex"},
+    "defaults": {},
+    "isdf": {"exchange": "isdf"},
+    "rank8": _FIXED_RANK | {"rank": 8},
+    "rank12": _FIXED_RANK | {"rank": 12},
+    "rank8-complex": _FIXED_RANK | {"rank": 8, "orbitals": "complex"},
+    "rank12-complex": _FIXED_RANK | {"rank": 12, "orbitals": "complex"},
+    "rank8-probes": {"exchange": "isdf", "rank": 8},
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Atomic units, and the energy for each atom. Levels count from the lowest."""
+
+    energy: float
+    forces: np.ndarray
+    levels: np.ndarray
+    exchange: dict | None = None
+    seconds: float = 0.0
+
+    def errors(self, other):
+        """Of the energy, and the largest of a force component and of a level."""
+        return (
+            self.energy - other.energy,
+            abs(self.forces - other.forces).max(),
+            np.nanmax(abs(self.levels - other.levels)),
+        )
+
+
+class Case:
+    def __init__(self, name):
+        described = json.loads((REFERENCE / name / "case.json").read_text())
+        self.atoms = ase.io.read(REFERENCE / name / "structure.extxyz")
+        self.settings, self._results = described["settings"], described["pw.x"]
+        files = self.settings.get("pseudopotentials", {})
+        self.files = {symbol: SHARED / path for symbol, path in files.items()}
+
+    @property
+    def is_available(self):
+        return all(path.exists() for path in self.files.values())
+
+    def has_mode(self, mode):
+        """False where the mode would repeat another."""
+        if "complex" in mode and "kpts" in self.settings:
+            return False
+        return MODES[mode].get("exchange") != "isdf" or self.settings["xc"] not in ("PBE", "LDA")
+
+    @property
+    def limits(self):
+        """How closely tight settings must meet pw.x, in the order of `Outcome.errors`."""
+        loose = self.files or self.settings["xc"] == "HSE06"
+        return (2e-5, 5e-5, 5e-4) if loose else (2e-6, 2e-5, 2e-4)
+
+    @property
+    def pwx(self):
+        levels = np.array(self._results["eigenvalues_Ha"])
+        return Outcome(
+            self._results["free_energy_Ha"] / len(self.atoms),
+            np.array(self._results["forces_Ha_per_bohr"]),
+            levels - levels.min(),
+        )
+
+    def run(self, mode):
+        atoms, started = self.atoms.copy(), time.process_time()
+        files = {symbol: str(path) for symbol, path in self.files.items()}
+        atoms.calc = DaskISDF(**self.settings | MODES[mode] | {"pseudopotentials": files or None})
+        forces = atoms.get_forces() * BOHR / HARTREE
+        results = atoms.calc.results
+        return Outcome(
+            results["free_energy"] / HARTREE / len(atoms),
+            forces - forces.mean(axis=0),  # as pw.x does
+            self._compared_levels(results),
+            results["exchange"],
+            time.process_time() - started,
+        )
+
+    def _compared_levels(self, results):
+        """At pw.x's k-points, the occupied levels and the lowest empty one; NaN above."""
+        levels = (results["eigenvalues"] - results["eigenvalues"].min()) / HARTREE
+        filled = results["occupations"] > 1e-3
+        levels[np.arange(levels.shape[2]) > filled.sum(axis=2, keepdims=True)] = np.nan
+        theirs, ours = np.array(self._results["kpoints_fractional"]), results["ibz_kpoints"]
+        gaps = [(theirs[:, None] + sign * ours + 0.5) % 1 - 0.5 for sign in (1, -1)]
+        return levels[:, np.linalg.norm(gaps, axis=-1).min(axis=0).argmin(axis=1)]
+
+
+def _row(name, mode, outcome, against, other):
+    how = outcome.exchange or {"method": "", "rank": None}
+    method = how["method"] + (f", rank {how['rank']:g}" if how["rank"] else "")
+    errors = [f"{error:.1e}" for error in outcome.errors(other)]
+    return f"| {' | '.join([name, mode, against, *errors, method, f'{outcome.seconds:.0f}'])} |\n"
+
+
+def main(words):
+    if unknown := set(words) - {*MODES, *CASES}:
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join([*MODES, *CASES])}.")
+    modes = [mode for mode in MODES if mode in words] or list(MODES)[:4]
+    names = [name for name in words if name in CASES] or [name for name in CASES if name != LARGE]
+    columns = "Case | Mode | Against | Ha/atom | Force, Ha/bohr | Level, Ha | Exchange | CPU, s"
+    sys.stdout.write(f"| {columns} |\n{'| --- ' * 8}|\n")
+    for name in names:
+        case = Case(name)
+        against, other = "pw.x", case.pwx
+        for mode in filter(case.has_mode, modes) if case.is_available else ():
+            outcome = case.run(mode)
+            exact = mode.startswith("tight")
+            reference = ("pw.x", case.pwx) if exact else (against, other)
+            sys.stdout.write(_row(name, mode, outcome, *reference))
+            sys.stdout.flush()
+            if mode == "tight":
+                against, other = mode, outcome
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
