@@ -10,8 +10,9 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
-from daskisdf.io.structures.reading import format_of, naming, parse_structure, read_structure
-from daskisdf.io.text import excerpt, read_text, read_toml
+from daskisdf.io.structures.reading import format_of, parse_structure, read_structure
+from daskisdf.io.tables import at_key, check_keys
+from daskisdf.io.text import excerpt, naming, parse_toml, plain_signs, read_verbatim
 from daskisdf.settings import Choice, Number, Settings, Text, UserModel
 from daskisdf.settings.values import nearest, spelling
 
@@ -56,19 +57,19 @@ def read_job(
         overrides: Settings and parameters given beside the file, under their own names.
         structure_options: As for `read_structure`. They override those of a job file.
     """
-    text, folder = read_text(path), Path(path).expanduser().parent
+    verbatim, folder = read_verbatim(path), Path(path).expanduser().parent
+    text = plain_signs(verbatim)
     overrides = overrides or {}
-    given = {name: value for name, value in overrides.items() if name in Settings.model_fields}
     options = {name: value for name, value in structure_options.items() if value is not None}
     if _is_job_file(path, text):
-        table = read_toml(path)
+        table = parse_toml(verbatim, path)
         with naming(path):
-            return _from_table(table, folder, models or {}, given, options)
+            return _from_table(table, text, folder, models or {}, overrides, options)
     with naming(path):
         atoms = parse_structure(text, **options)
         notes = list(atoms.info.get("notes", ()))
         if atoms.info["format"] != "pw.x input":
-            return Job(None, atoms, given, {}, notes, "structure")
+            return Job(None, atoms, _settings_in(overrides), {}, notes, "structure")
         from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
 
         command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
@@ -84,6 +85,7 @@ def _is_job_file(path: str | os.PathLike[str], text: str) -> bool:
 
 def _from_table(
     table: dict[str, Any],
+    text: str,
     folder: Path,
     models: Mapping[str, type[UserModel]],
     overrides: Mapping[str, Any],
@@ -92,7 +94,10 @@ def _from_table(
     values = _flatten(table)
     own = {name: values.pop(name) for name in _OWN_KEYS if name in values}
     settings = {name: values.pop(name) for name in Settings.model_fields if name in values}
-    command = _command(own.get("command"), values, models)
+    command = _command(own.get("command"), values, text, models)
+    for model, group in ((Settings, settings), (models.get(command), values)):
+        if model:
+            check_keys(text, {key: group[key] for key in group if key not in overrides}, model)
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = _anchored(settings["pseudopotentials"], folder)
     if "store" in values:
@@ -109,8 +114,14 @@ def _from_table(
     if atoms.info["format"] == "pw.x input":
         notes.append("Only the structure is taken from the pw.x input, and none of its settings.")
     if "moments" in own:
-        atoms.set_initial_magnetic_moments(_moments(own["moments"], atoms.get_chemical_symbols()))
-    return Job(command, atoms, settings | dict(overrides), values, notes, "job")
+        with at_key(text, "moments"):
+            moments = _moments(own["moments"], atoms.get_chemical_symbols())
+        atoms.set_initial_magnetic_moments(moments)
+    return Job(command, atoms, settings | _settings_in(overrides), values, notes, "job")
+
+
+def _settings_in(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name in Settings.model_fields}
 
 
 def _flatten(table: dict[str, Any]) -> dict[str, Any]:
@@ -129,20 +140,22 @@ def _flatten(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _command(
-    stated: Any, parameters: Mapping[str, Any], models: Mapping[str, type[UserModel]]
+    stated: Any, parameters: Mapping[str, Any], text: str, models: Mapping[str, type[UserModel]]
 ) -> str:
     """The stated command, or else the only one that takes these parameters."""
-    command = None if stated is None else Choice("scf", "relax", "md").read(stated, "command")
+    with at_key(text, "command"):
+        command = None if stated is None else Choice("scf", "relax", "md").read(stated, "command")
     takers = {kind: set(model.model_fields) for kind, model in models.items()}
     for name in parameters if takers else ():
         owners = [kind for kind, names in takers.items() if name in names]
-        if not owners:
-            raise InputError(f"there is no key {excerpt(name)}. {_advice(name, models)}")
-        if command and command not in owners:
-            raise InputError(
-                f"{name} belongs to {' and '.join(owners)}, but the command is {command}. "
-                "Remove it, or change the command."
-            )
+        with at_key(text, name):
+            if not owners:
+                raise InputError(f"there is no key {excerpt(name)}. {_advice(name, models)}")
+            if command and command not in owners:
+                raise InputError(
+                    f"{name} belongs to {' and '.join(owners)}, but the command is {command}. "
+                    "Remove it, or change the command."
+                )
     fitting = [kind for kind, names in takers.items() if parameters.keys() <= names]
     if command or "scf" in fitting or not parameters:
         return command or "scf"

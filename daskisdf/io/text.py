@@ -6,6 +6,8 @@ import math
 import re
 import tomllib
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike, fstat
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from daskisdf.errors import InputError
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_TOML_CHARACTERS = 2**20
+_START = 16  # bytes, in which binary formats have a zero and text has none
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,13 +33,17 @@ _BINARY_FORMATS = {
     b"%PDF": "a PDF document; give a plain text file",
     b"{\\rtf": "a rich text document; save it as plain text",
 }
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u2018\u2019\u201a\u201b", "'")
-    | dict.fromkeys("\u201c\u201d\u201e\u201f\u00ab\u00bb", '"')
-    | dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-")
-    | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000\f\v", " ")
-    | dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\u00ad", "")
-)
+_PLAIN_SPACES = {
+    **dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000\f\v", " "),
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\u00ad", ""),
+}
+_PLAIN_SIGNS = {
+    **dict.fromkeys("\u2018\u2019\u201a\u201b", "'"),
+    **dict.fromkeys("\u201c\u201d\u201e\u201f\u00ab\u00bb", '"'),
+    **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
+}
+# What is not UTF-8 is a comment or punctuation, so the exact code page does not matter.
+_STRAY_BYTES = {chr(0xDC00 + n): bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 # Fortran drops the exponent's letter when the exponent has three digits: 0.1-100.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
 _TOML_TOKEN = re.compile(
@@ -49,18 +56,30 @@ _TOML_TOKEN = re.compile(
 
 def read_text(path: str | PathLike[str]) -> str:
     """The file's text, with Unix line ends and plain quotes, minus signs and spaces."""
-    return _decode(_read_bytes(Path(path)), path).translate(_PLAIN)
+    return plain_signs(read_verbatim(path))
+
+
+def read_verbatim(path: str | PathLike[str]) -> str:
+    """The same with quotes and dashes as they stand, since a name in TOML may hold them."""
+    return _decode(_read_bytes(Path(path)), path)
+
+
+def plain_signs(text: str) -> str:
+    return _replaced(text, _PLAIN_SIGNS)
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
-    """The file's TOML. Valid TOML is taken as it stands; else common slips are mended first."""
-    text = _decode(_read_bytes(Path(path)), path)
+    return parse_toml(read_verbatim(path), path)
+
+
+def parse_toml(text: str, path: str | PathLike[str]) -> dict[str, Any]:
+    """Valid TOML is taken as it stands; else common slips are mended first."""
     if len(text) > MAX_TOML_CHARACTERS:
         raise InputError(f"{path}: a TOML file may hold {MAX_TOML_CHARACTERS} characters at most.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError):
-        text = _TOML_TOKEN.sub(_as_toml, text.translate(_PLAIN))
+        text = _TOML_TOKEN.sub(_as_toml, plain_signs(text))
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -87,6 +106,15 @@ def excerpt(text: str) -> str:
     """A piece of a file for a message: short, quoted, with control characters escaped."""
     text = text.strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+@contextmanager
+def naming(path: str | PathLike[str]) -> Iterator[None]:
+    """Put the file's name before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -117,17 +145,27 @@ def _decode(data: bytes, path: str | PathLike[str]) -> str:
         if data.startswith(magic):
             raise InputError(f"{path} is {what}.")
     wide = _wide_encoding(data)
+    if not wide and b"\0" in data[:_START].rstrip(b"\x1a\0"):
+        raise InputError(f"{path} is a binary file. Give a plain text file.")
     try:
         text = data.decode(wide or "utf-8")
     except UnicodeDecodeError:
         if wide:
             raise InputError(f"{path} is damaged {wide.upper()} text. Save it as UTF-8.") from None
-        # Only comments and punctuation lie outside ASCII, so the exact code page does not matter.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(f"{path} is a binary file. Give a plain text file.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        # Byte by byte, since a file that was edited on two systems may hold both encodings.
+        text = _replaced(data.decode("utf-8", "surrogateescape"), _STRAY_BYTES)
+    text = text.rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (place := text.find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise InputError(f"{path}: line {line} holds a NUL byte, as damaged or binary files do.")
+    return _replaced(text, _PLAIN_SPACES)
+
+
+def _replaced(text: str, table: dict[str, str]) -> str:
+    """Like str.translate, which takes many seconds on a large file that is not all ASCII."""
+    for old, new in table.items():
+        text = text.replace(old, new)
+    return text
 
 
 def _wide_encoding(data: bytes) -> str | None:

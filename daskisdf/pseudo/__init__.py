@@ -1,6 +1,13 @@
 """Norm-conserving pseudopotentials: where they come from, and their Fourier transforms."""
 
 from daskisdf.pseudo.potential import ProjectorShell, Pseudopotential, PseudoSource
-from daskisdf.pseudo.sources import find_sources, parse
+from daskisdf.pseudo.sources import find_sources, named_source, parse
 
-__all__ = ["ProjectorShell", "PseudoSource", "Pseudopotential", "find_sources", "parse"]
+__all__ = [
+    "ProjectorShell",
+    "PseudoSource",
+    "Pseudopotential",
+    "find_sources",
+    "named_source",
+    "parse",
+]

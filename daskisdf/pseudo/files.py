@@ -10,6 +10,8 @@ from daskisdf.pseudo.gth import cp2k_entries, is_pwx_layout
 from daskisdf.pseudo.potential import PseudoSource
 from daskisdf.pseudo.upf import element_of, is_upf
 
+_MAX_BYTES = 32 * 2**20
+
 
 def read_source(symbol: str, path: Path) -> PseudoSource:
     """The file's content; from a table in CP2K's layout, only the element's entry."""
@@ -64,11 +66,16 @@ def _elements(text: str) -> list[str | None]:
 
 
 def _text(path: Path) -> str:
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
+    with path.open("rb") as file:
         try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            content = stream.read(_MAX_BYTES + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(f"{path} is a damaged gzip file: {error}. Fetch it again.") from None
+    if len(content) > _MAX_BYTES:
+        raise InputError(
+            f"{path} is too large for a pseudopotential: the limit is {_MAX_BYTES // 2**20} MiB. "
+            "Check the name."
+        )
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     return re.sub(r"\r\n?", "\n", content.decode(encoding, "replace"))

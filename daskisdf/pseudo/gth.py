@@ -19,12 +19,11 @@ from daskisdf.pseudo.potential import (
     ProjectorShell,
     Pseudopotential,
     PseudoSource,
-    family_of,
 )
 
 Lines = Iterator[list[str]]
 
-_ABINIT_FUNCTIONALS = {1: "LDA", 2: "LDA", 7: "LDA", 11: "PBE", 18: "BLYP", -101130: "PBE"}
+_ABINIT_FUNCTIONALS = {1: "PZ", 2: "PZ", 7: "PW", 11: "PBE", 18: "BLYP", -101130: "PBE"}
 _CP2K_HEADER = re.compile(r"^[ \t]*([A-Z][a-z]?)[ \t]+([^\s\d.+-].*)$", re.MULTILINE)
 
 
@@ -81,9 +80,9 @@ def _read_cp2k(source: PseudoSource) -> Pseudopotential:
     if next(lines, None):
         raise ValueError("it holds more projectors than it announces")
     made_for = re.fullmatch(r"GTH2?-(?:NLCC\d*-)?(\w+)(?:-Q\d+\w*)?", names[0].upper())
-    family = family_of(made_for[1]) if made_for else None
+    functional = made_for[1] if made_for else ""
     return replace(
-        pseudo, projectors=projectors, core=core, family=family, electrons_by_l=electrons
+        pseudo, projectors=projectors, core=core, functional=functional, electrons_by_l=electrons
     )
 
 
@@ -109,8 +108,8 @@ def _read_pwx(source: PseudoSource) -> Pseudopotential:
             raise ValueError("its core radius is not positive")
         height = share * (number - valence) / (np.sqrt(2 * np.pi) * radius) ** 3
         core = GaussianSeries(0, radius, np.array([height]))
-    family = _ABINIT_FUNCTIONALS.get(functional, f"ABINIT's functional {functional}")
-    return replace(pseudo, projectors=projectors, core=core, family=family)
+    made_for = _ABINIT_FUNCTIONALS.get(functional, f"IXC={functional}")
+    return replace(pseudo, projectors=projectors, core=core, functional=made_for)
 
 
 def _local_part(symbol: str, name: str, valence: float, words: list[str]) -> Pseudopotential:

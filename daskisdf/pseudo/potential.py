@@ -49,8 +49,12 @@ class Pseudopotential:
     local_at_zero: float
     projectors: tuple[ProjectorShell, ...]
     core: RadialFunction | None = None
-    family: str | None = None  # the functional it was made for, if its source says
+    functional: str = ""  # what it was made for, as pw.x would spell it, if its source says
     electrons_by_l: tuple[float, ...] | None = None  # likewise
+
+    @property
+    def family(self) -> str | None:
+        return family_of(self.functional)
 
     @property
     def has_core(self) -> bool:

@@ -31,13 +31,10 @@ def find_sources(symbols: Iterable[str], settings: "Settings") -> dict[str, Pseu
     sources = {}
     for symbol in sorted(set(symbols)):
         choice = chosen if isinstance(chosen, str) else (chosen or {}).get(symbol)
-        source = _chosen(symbol, choice) if choice else _default(symbol, families[0])
+        source = named_source(symbol, choice) if choice else _default(symbol, families[0])
         family = parse(symbol, source).family
         if family is not None and family not in families:
-            logger.warning(
-                "The pseudopotential %s for %s was made for %s, but the functional is %s.",
-                *(source.name, symbol, family, settings.xc),
-            )
+            _warn_once(symbol, source, family, settings.xc)
         sources[symbol] = source
     return sources
 
@@ -60,6 +57,15 @@ def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
     return pseudo
 
 
+@lru_cache(maxsize=128)
+def _warn_once(symbol: str, source: PseudoSource, family: str, xc: str) -> None:
+    """Sources are looked up to size a run, to start it, and for each new cell."""
+    logger.warning(
+        "The pseudopotential %s for %s was made for %s, but the functional is %s.",
+        *(source.name, symbol, family, xc),
+    )
+
+
 def _default(symbol: str, family: str) -> PseudoSource:
     source = table_entry(symbol, f"GTH-{family}")
     if source is None:
@@ -70,7 +76,8 @@ def _default(symbol: str, family: str) -> PseudoSource:
     return source
 
 
-def _chosen(symbol: str, choice: str) -> PseudoSource:
+def named_source(symbol: str, choice: str) -> PseudoSource:
+    """The source that `choice` names: a folder, a file or an entry of the GTH tables."""
     try:
         path = Path(choice).expanduser()
         if path.is_dir():

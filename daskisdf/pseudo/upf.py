@@ -16,7 +16,6 @@ from daskisdf.pseudo.potential import (
     ProjectorShell,
     Pseudopotential,
     PseudoSource,
-    family_of,
 )
 from daskisdf.pseudo.radial import BesselTransform, simpson_weights
 
@@ -73,7 +72,7 @@ def read_upf(source: PseudoSource) -> Pseudopotential:
         local_at_zero=4 * np.pi * float(weights @ (r[near] * (r_times_v + valence))),
         projectors=_shells(r, dr, *read_projectors(text, count, size)) if count else (),
         core=core,
-        family=family_of(header.get("functional", "")),
+        functional=header.get("functional", ""),
     )
 
 

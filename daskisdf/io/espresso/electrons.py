@@ -1,7 +1,6 @@
 """From a pw.x input to settings that give the same energy: pw.x's defaults, not ours."""
 
 import math
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,20 +9,13 @@ from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.mesh import read_mesh, read_symmetry, symmetric_grid
-from daskisdf.io.espresso.potentials import find_files, functional_of, load
+from daskisdf.io.espresso.potentials import find_files, functional_of, load, our_functional
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.settings import Settings
 
 _SCREENING = 0.106  # 1/bohr
 _D2_SCALE = 0.75  # for every functional
 _EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
-_FUNCTIONALS = {
-    "HSE06": ("hse", "hse06", "sla pw hse pbc"),
-    "PBE0": ("pbe0", "pb0x pw pb0x pbc"),
-    "PBE": ("pbe", "sla pw pbx pbc", "sla pw pbe pbe"),
-    "LDA": ("pz", "lda", "sla pz", "sla pz nogx nogc"),
-    "HF": ("hf",),
-}
 _DISPERSIONS = {"none": None, "grimme-d2": "D2", "dft-d": "D2", "dft-d2": "D2", "d2": "D2"}
 _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 
@@ -42,8 +34,9 @@ def read_settings(
     values |= overrides
 
     xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found)
-    hybrid = xc not in (None, "PBE", "LDA")
-    if xc and hybrid:
+    xc = xc or functional_of(load(set(atoms.symbols), _choice(found, atoms, folder, values)), notes)
+    values["xc"] = xc
+    if hybrid := xc not in ("PBE", "LDA"):
         values = _exchange(found, xc, values, overrides, notes) | values
     if steps := found.integer("electron_maxstep", 0):
         values.setdefault("max_iterations", min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6))
@@ -51,11 +44,11 @@ def read_settings(
         values.setdefault("bands", bands)
     values |= _from_symmetry(found, atoms, xc, values, notes)
     # Files come last, so that an input from another machine is first told what else is wrong.
-    return values | _from_potentials(found, atoms, folder, xc, values, notes)
+    return values | _from_potentials(found, atoms, folder, values)
 
 
 def _from_symmetry(
-    found: PwInput, atoms: Atoms, xc: str | None, values: Mapping[str, Any], notes: list[str]
+    found: PwInput, atoms: Atoms, xc: str, values: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
     symmetry = read_symmetry(found, atoms)
     if symmetry is None:
@@ -74,24 +67,25 @@ def _from_symmetry(
     return symmetric_grid(atoms, symmetry, density)
 
 
-def _from_potentials(
-    found: PwInput,
-    atoms: Atoms,
-    folder: Path,
-    xc: str | None,
-    values: Mapping[str, Any],
-    notes: list[str],
-) -> dict[str, Any]:
-    """The pseudopotentials, and what pw.x takes from them: the functional and the bands."""
-    symbols = atoms.get_chemical_symbols()
+def _choice(
+    found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
+) -> str | dict[str, str]:
+    """The setting `pseudopotentials`: the file's, for each element that no flag names."""
     choice = _canonical("pseudopotentials", values.get("pseudopotentials") or {})
-    if not isinstance(choice, str):
-        choice = find_files(found, folder, set(symbols) - set(choice)) | choice
-    needs_bands = "bands" not in values and _is_set(values.get("smearing"))
-    potentials = load(set(symbols), choice) if xc is None or needs_bands else {}
-    taken = {"pseudopotentials": choice, "xc": xc or functional_of(potentials, notes)}
-    if needs_bands:
-        valence = sum(potentials[symbol].valence for symbol in symbols)
+    if isinstance(choice, str):
+        return choice
+    return find_files(found, folder, set(atoms.symbols) - set(choice)) | choice
+
+
+def _from_potentials(
+    found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The pseudopotentials, and the number of bands that pw.x takes from them."""
+    choice = _choice(found, atoms, folder, values)
+    taken: dict[str, Any] = {"pseudopotentials": choice}
+    if "bands" not in values and _is_set(values.get("smearing")):
+        potentials = load(set(atoms.symbols), choice)
+        valence = sum(potentials[symbol].valence for symbol in atoms.get_chemical_symbols())
         electrons = valence - _canonical("charge", values.get("charge", 0))
         taken["bands"] = _default_bands(electrons, values)
     return taken
@@ -180,10 +174,8 @@ def _named_functional(found: PwInput) -> str | None:
     entry = found.get("input_dft")
     if entry is None or entry.word == "none":
         return None
-    name = " ".join(re.findall(r"\w+", entry.word))
-    for xc, names in _FUNCTIONALS.items():
-        if name in names:
-            return xc
+    if xc := our_functional(entry.word):
+        return xc
     raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
 
 

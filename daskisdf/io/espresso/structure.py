@@ -41,6 +41,8 @@ def recognises(head: str) -> bool:
 def read(text: str, request: Request) -> Atoms:
     if re.match(r"\s*Program PWSCF", text):
         raise InputError("this is the output of pw.x. Give its input, or convert it with ASE.")
+    if re.search(r"^[ \t]*BEGIN_ENGINE_INPUT", text, re.I | re.M):
+        raise InputError("this is an input of neb.x, with several images. Give one, as for pw.x.")
     request.choose(1)
     found = parse_input(text)
     species = read_species(found)

@@ -1,8 +1,7 @@
 """Find a file's format, read it, give it its box and check it."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from os import PathLike
 from typing import Any
@@ -15,7 +14,7 @@ from daskisdf.io.structures.assembly import Request
 from daskisdf.io.structures.box import set_box
 from daskisdf.io.structures.checks import check_atoms, check_values
 from daskisdf.io.structures.lines import check_length, element_of
-from daskisdf.io.text import excerpt, read_text
+from daskisdf.io.text import excerpt, naming, read_text
 
 MAX_TRAJECTORY_LINES = 5_000_000
 MAX_LINE_LENGTH = 20_000
@@ -87,15 +86,6 @@ def parse_structure(
 def format_of(text: str) -> str | None:
     head = text[:_HEAD]
     return next((name for name, at in _READERS.items() if import_module(at).recognises(head)), None)
-
-
-@contextmanager
-def naming(path: str | PathLike[str]) -> Iterator[None]:
-    """Put the file's name before the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _frame(frame: Any) -> int | None:
