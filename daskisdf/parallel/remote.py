@@ -1,24 +1,58 @@
 """Running a graph on a `distributed` cluster, and cutting its history there."""
 
+from collections import defaultdict
 from typing import Any
 
-from distributed import Client, wait
+import dask
+from dask.task_spec import Alias, DataNode, Task
+from distributed import Client, Future, wait
+
+from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
+
+# Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
+_QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
 
 
 def run_on_cluster(
-    client: Client, graph: dict[Any, Any], kept: list[Any], fetched: list[Any]
+    client: Client, graph: Graph, kept: list[Any], fetched: list[Any]
 ) -> dict[Any, Any]:
     """Futures for the `kept` keys and values for the `fetched` ones."""
-    futures = client.get(graph, kept + fetched, sync=False)
-    held = futures[: len(kept)]
-    values = client.gather(futures[len(kept) :])
-    if held:
-        wait(held)
-        for future in held:
+    # The driver adds two parts sooner than a worker could be told to.
+    sums = {key: graph[key] for key in fetched if _is_short_sum(graph[key]) and key not in kept}
+    parts = [part for key in fetched for part in (sums[key].dependencies if key in sums else [key])]
+    futures = _submit(client, graph, list(dict.fromkeys(kept + parts)))
+    values = dict(zip(parts, client.gather([futures[key] for key in parts]), strict=True))
+    values |= {key: task(values) for key, task in sums.items()}
+    if fresh := [key for key in kept if futures[key] is not graph[key]]:
+        for future in wait([futures[key] for key in fresh]).done:
             if future.status != "finished":
                 future.result()
-        client.run_on_scheduler(_forget_history, kept)
-    return dict(zip(kept + fetched, held + values, strict=True))
+        client.run_on_scheduler(_forget_history, fresh)
+    return {key: futures[key] for key in kept} | {key: values[key] for key in fetched}
+
+
+def _is_short_sum(task: Any) -> bool:
+    return is_sum(task) and len(task.dependencies) <= 2
+
+
+def _submit(client: Client, graph: Graph, wanted: list[Any]) -> dict[Any, Future]:
+    known = {
+        key: node for key, node in graph.items() if isinstance(node, Future) and node.key == key
+    }
+    tasks = {key: task for key, task in graph.items() if key not in known}
+    wanted = [key for key in wanted if key not in known]
+    if not wanted:
+        return known
+    homes = homes_of(graph, client.nthreads())
+    # A user's own arrays may bring tasks in Dask's older forms.
+    if all(isinstance(task, Task | DataNode | Alias) for task in tasks.values()):
+        tasks = condensed(tasks, set(wanted), homes)
+    workers = defaultdict(tuple, {key: (homes[key],) for key in tasks.keys() & homes.keys()})
+    # A home is only a wish, as the worker may be gone by then.
+    loose = defaultdict(bool, dict.fromkeys(workers, True))
+    wishes = dask.annotate(workers=workers.__getitem__, allow_other_workers=loose.__getitem__)
+    with wishes, dask.config.set(_QUIET):
+        return known | dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))
 
 
 def _forget_history(keys: list[Any], dask_scheduler: Any) -> None:
@@ -29,7 +63,7 @@ def _forget_history(keys: list[Any], dask_scheduler: Any) -> None:
     """
     unneeded = {}
     for key in keys:
-        task = dask_scheduler.tasks.get(tuple(key))
+        task = dask_scheduler.tasks.get(key)
         if task is None or task.state != "memory":
             continue
         task.run_spec = None

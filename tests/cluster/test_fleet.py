@@ -1,9 +1,11 @@
 """Submitting, watching and replacing jobs, against stand-ins for the queues' commands."""
 
 import os
+import signal
+from contextlib import suppress
 
 import pytest
-from clusters import SMALL_JOB, program
+from clusters import SMALL_JOB, listening_hosts, program
 
 from daskisdf import InputError
 from daskisdf.parallel.cluster import connect
@@ -131,3 +133,17 @@ def test_jobs_that_keep_failing_do_not_flood_the_queue(queue):
         queue.end(job)
     tend(fleet, [], *range(2, 3600, 5))
     assert 5 < queue.submitted < 20
+
+
+def test_the_real_job_script_starts_a_worker_and_a_nanny_that_bind_one_address(queue):
+    start = f'setsid bash "$1" > job.log 2>&1 < /dev/null & echo $! > {queue.folder}/pid'
+    program(queue.submit, f"{start}; echo 101")
+    try:
+        with connect(cluster={"system": "slurm", **SMALL_JOB}) as client:
+            (address,) = client.nthreads()
+            pids = [client.run(ask)[address] for ask in (os.getpid, os.getppid)]
+            assert address.startswith("tls://")
+            assert [listening_hosts([pid]) for pid in (*pids, os.getpid())] == 3 * [{"127.0.0.1"}]
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(int((queue.folder / "pid").read_text()), signal.SIGKILL)

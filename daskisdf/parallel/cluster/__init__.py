@@ -7,7 +7,8 @@ from daskisdf.parallel.cluster.dashboard import dashboard_observer
 from daskisdf.parallel.cluster.losses import lost_work
 from daskisdf.parallel.cluster.sharing import require_shared
 from daskisdf.parallel.cluster.start import connect
-from daskisdf.parallel.cluster.workers import active_client, await_workers
+from daskisdf.parallel.cluster.workers import await_workers
+from daskisdf.parallel.workers import active_client
 
 __all__ = [
     "active_client",

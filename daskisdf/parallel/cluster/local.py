@@ -13,9 +13,9 @@ from distributed.system import MEMORY_LIMIT
 
 from daskisdf.errors import InputError
 from daskisdf.parallel.cluster.environment import (
-    ALLOCATOR,
     LOG_LEVEL,
     LOOPBACK,
+    WORKER_VARIABLES,
     own_client,
     page_link,
 )
@@ -41,7 +41,7 @@ def local_crew(workers: int, report: Callable[[str], None]) -> Iterator[Crew]:
         silence_logs=LOG_LEVEL,
         plugins=(_IgnoreInterrupts(),),
     )
-    settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()}
+    settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_VARIABLES.items()}
     with _environment_restored(), dask.config.set(settings), own_client(start) as client:
         yield Crew(
             client,

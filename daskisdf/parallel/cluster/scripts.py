@@ -11,7 +11,7 @@ from typing import Any
 from daskisdf.errors import InputError
 from daskisdf.parallel.cluster.bound_worker import BoundWorker
 from daskisdf.parallel.cluster.description import Description
-from daskisdf.parallel.cluster.environment import ALLOCATOR, LOOPBACK
+from daskisdf.parallel.cluster.environment import LOOPBACK, WORKER_VARIABLES
 from daskisdf.parallel.cluster.keys import Keys
 from daskisdf.parallel.cluster.systems import SYSTEMS
 
@@ -19,7 +19,7 @@ from daskisdf.parallel.cluster.systems import SYSTEMS
 def job_options(description: Description, keys: Keys) -> dict[str, Any]:
     """Keywords for dask-jobqueue's job. It is submitted from the folder that takes its logs."""
     python = _path(description.python) if description.python else _quoted(sys.executable)
-    allocator = " ".join(f"{name}={value}" for name, value in ALLOCATOR.items())
+    variables = " ".join(f"{name}={value}" for name, value in WORKER_VARIABLES.items())
     options = {
         "cores": description.cores,
         "memory": description.memory,
@@ -27,7 +27,7 @@ def job_options(description: Description, keys: Keys) -> dict[str, Any]:
         "job_name": description.job_name,
         "interface": description.interface,
         "protocol": "tls",
-        "python": f"env {allocator} {python}",
+        "python": f"env {variables} {python}",
         "log_directory": ".",
         "local_directory": description.local_directory and _path(description.local_directory),
         "job_script_prologue": [f"cd {_quoted(Path.cwd())}", *description.job_script_prologue],

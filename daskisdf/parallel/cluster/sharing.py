@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 from daskisdf.errors import InputError
-from daskisdf.parallel.cluster.workers import active_client, crew_of
+from daskisdf.parallel.cluster.workers import crew_of
+from daskisdf.parallel.workers import active_client
 
 # A network file system may take a moment to show a new file on another node.
 _RETRY_SECONDS = (0.0, 0.5, 2.0)

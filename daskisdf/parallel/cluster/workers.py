@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from daskisdf.errors import InputError
 from daskisdf.parallel.cluster.dashboard import show_page
+from daskisdf.parallel.workers import active_client
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -20,19 +20,6 @@ _EXTENSION = "daskisdf"
 _POLL_SECONDS = 0.1
 _FIRST_REMINDER_SECONDS = 2.0
 _LONGEST_SILENCE_SECONDS = 600.0
-
-
-def active_client() -> Client | None:
-    """The Client that graphs run on, or None for threads."""
-    # Nobody has a Client before importing distributed, and the import is slow.
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import default_client
-
-    try:
-        return default_client()
-    except ValueError:
-        return None
 
 
 def await_workers() -> None:
