@@ -43,17 +43,28 @@ class Exported:
 
 
 def export(
-    store: Store, out: Store, *, format: str | None = None, every: int = 1, overwrite: bool = False
+    store: Store,
+    out: Store,
+    *,
+    format: str | None = None,
+    every: int = 1,
+    frame: int | None = None,
+    overwrite: bool = False,
 ) -> Exported:
     """Write every `every`th frame in an ASE `format`, which by default the name `out` tells.
 
-    A format of one frame gets the last. "cube" is the density of the last checkpoint and
-    "spin-cube" its up minus down, in electrons for each cubic bohr.
+    `frame` writes only that one, counted from 0; -1 is the last, which a format of one frame gets
+    by default. "cube" is the density of the last checkpoint and "spin-cube" its up minus down, in
+    electrons for each cubic bohr.
     """
     out = Path(out).expanduser()
     require_count(every, "every")
     format = _chosen_format(out, format)
     run = opened(store)
+    if format in CUBES and (frame is not None or every != 1):
+        raise InputError("Only the last checkpoint has a density. Leave out frame and every.")
+    if frame is not None:
+        run = _one_frame(run, frame, every)
     with staged(out, store, overwrite=overwrite) as draft:
         if format in CUBES:
             frames, notes = 1, _write_density(store, run, draft, spin=format == "spin-cube")
@@ -64,6 +75,17 @@ def export(
     if (status := run.attrs["status"]) != "finished":
         notes.append(f"The run is {status}: its last frame is not a final result.")
     return Exported(out, format, frames, tuple(notes))
+
+
+def _one_frame(run: xr.Dataset, frame: int, every: int) -> xr.Dataset:
+    count = run.sizes["step"]
+    if every != 1:
+        raise InputError("frame and every both choose the frames. Keep one.")
+    if frame not in range(-count, count):
+        raise InputError(
+            f"There is no frame {frame!r}: the run has {count}, counted from 0; -1 is the last."
+        )
+    return run.isel(step=[int(frame)])
 
 
 def _chosen_format(out: Path, format: str | None) -> str:

@@ -23,6 +23,7 @@ from daskisdf.cli.flags import (
 from daskisdf.cli.live import Live
 from daskisdf.cli.sections import Section
 from daskisdf.cli.terminal import Terminal
+from daskisdf.errors import InputError
 from daskisdf.io.text import read_toml
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
 from daskisdf.parallel.cluster import connect, dashboard_observer
@@ -61,8 +62,22 @@ def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> Non
     _carry_out(terminal, launch, job.parameters, job.kind, head, Path(file).name, flags)
 
 
+class _Resume(Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if not any(error.option_name in flag.opts for flag in [*SETTINGS, *ANY_JOB]):
+                raise
+            raise InputError(
+                f"A resumed run keeps its settings, so {error.option_name} cannot be given. "
+                "To change it, export the last frame with `daskisdf export STORE last.xyz "
+                "--frame -1`, and start a new run from that."
+            ) from None
+
+
 @click.command(
-    cls=Command,
+    cls=_Resume,
     params=[click.Argument(["store"]), *model_flags("Job", ResumeParameters), *PLACE, *OUTPUT],
 )
 @click.pass_obj
@@ -115,7 +130,7 @@ def _carry_out(
             parameters = parameters.replace(max_time=max(left, _NO_TIME))
         with live.bar():
             outcome = launch(parameters, observer=observer)
-    summary = outcome_section(outcome, live.seconds, terminal.elapsed)
+    summary = outcome_section(outcome, live.tally, terminal.elapsed)
     terminal.answer(summary.text, head.data | summary.data)
     if not outcome.finished:
         raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING
 from ase import Atoms
 
 from daskisdf.cli.sections import Section, counted, dimensions, rows
+from daskisdf.dynamics.constraints import Freedom
+from daskisdf.dynamics.velocities import kinetic_energy, temperature_of
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.structures import min_distance
+from daskisdf.jobs.job import ANGSTROM_PER_FS, system_of
 from daskisdf.jobs.parameters import JobParameters
 from daskisdf.settings import Settings
-from daskisdf.units import HARTREE
+from daskisdf.units import DALTON, HARTREE
 
 if TYPE_CHECKING:
     from daskisdf.pseudo import PseudoSource
@@ -52,7 +55,7 @@ def structure_section(path: str, atoms: Atoms) -> Section:
         ("shortest distance", f"{distance:.4f} A"),
         ("fixed atoms", held),
         ("initial moments", moments.any() and f"{moments.sum():g} in all"),
-        ("velocities", has_velocities and f"{atoms.get_temperature():.1f} K"),
+        ("velocities", has_velocities and _temperature(atoms)),
     ]
     data = {
         "formula": formula,
@@ -64,6 +67,17 @@ def structure_section(path: str, atoms: Atoms) -> Section:
         "has_velocities": has_velocities,
     }
     return Section(rows(f"Structure from {path}", (row for row in lines if row[1])).lstrip(), data)
+
+
+def _temperature(atoms: Atoms) -> str:
+    """As md counts it: without the drift and the fixed coordinates."""
+    system = system_of(atoms, moving=False)
+    freedom = Freedom.of(system["cell"], system["fixed"], system["fixed_scaled"])
+    if not freedom.degrees:
+        return "given, but nothing can move"
+    masses = system["masses"] * DALTON
+    velocities = freedom.without_drift(system["input_velocities"] * ANGSTROM_PER_FS, masses)
+    return f"{temperature_of(kinetic_energy(velocities, masses), freedom.degrees):.1f} K"
 
 
 def _sizes(settings: Settings, sizes: Sizes) -> Section:

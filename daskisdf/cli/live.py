@@ -1,10 +1,10 @@
 """Progress while a job runs: plain lines, and on a terminal a bar below them."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from daskisdf.cli.tally import Tally
 from daskisdf.cli.terminal import Terminal
 from daskisdf.progress import ScfProgress, StepProgress
 from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
@@ -30,13 +30,12 @@ _COST = {"exchange builds": "15d", "wall/s": "8.1f"}
 
 
 class Live:
-    """An observer. It also adds up the steps' times, for the summary."""
+    """An observer. It also adds up the steps, for the summary."""
 
     def __init__(self, terminal: Terminal, kind: str) -> None:
-        self.seconds: Counter[str] = Counter()
+        self.tally = Tally()
         self._terminal = terminal
         self._kind = kind
-        self._stepped = False
         self._columns: dict[str, str] = {}
         self._update_bar: Callable[..., None] = lambda **_: None
 
@@ -83,14 +82,13 @@ class Live:
             f"aim {now.tolerance:.0e}"
         )
         # After the first step a line for each iteration would bury the lines of the steps.
-        if self._terminal.verbose or not self._stepped:
+        if self._terminal.verbose or not self.tally.steps:
             self._row(
                 _SCF, now.iteration, now.stage, now.exchange_builds, now.free_energy, now.error
             )
 
     def _step(self, now: StepProgress) -> None:
-        self._stepped = True
-        self.seconds.update(now.seconds)
+        self.tally.add(now)
         energy, builds = now.potential_energy * HARTREE, now.exchange_builds
         if self._kind == "md":
             self._update_bar(completed=now.step, total=now.total_steps)

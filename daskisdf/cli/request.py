@@ -54,7 +54,7 @@ def request_of(path: str, job: Job, kind: str | None, flags: Mapping[str, Any]) 
     values = model.named(values) | _parameter_flags(kind, flags)
     if "store" not in values and (kind != "scf" or "max_time" in values):
         values["store"] = _default_store(path, overwrite=bool(flags.get("overwrite")))
-    return Request(kind, job.atoms, settings, model.parse(values), tuple(notes))
+    return Request(kind, job.atoms, settings, model.parse(values).explicit(), tuple(notes))
 
 
 def _parameter_flags(kind: str, flags: Mapping[str, Any]) -> dict[str, Any]:

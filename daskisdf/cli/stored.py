@@ -62,6 +62,12 @@ def report(
             help="An ASE format, cube or spin-cube. Default: told from the name OUT.",
         ),
         Flag("--every", section="Options", type=int, help="Write only every Nth frame."),
+        Flag(
+            "--frame",
+            section="Options",
+            type=int,
+            help="Write only this frame, counted from 0; -1 is the last.",
+        ),
         _OVERWRITE,
         JSON,
     ],
@@ -73,6 +79,7 @@ def export(
     out: str,
     format: str | None,
     every: int | None,
+    frame: int | None,
     overwrite: bool | None,
     json: bool | None,
 ) -> None:
@@ -82,8 +89,9 @@ def export(
     """
     from daskisdf import analysis
 
+    every = 1 if every is None else every
     written = analysis.export(
-        store, out, format=format, every=1 if every is None else every, overwrite=bool(overwrite)
+        store, out, format=format, every=every, frame=frame, overwrite=bool(overwrite)
     )
     for note in written.notes:
         terminal.tell(f"Note: {note}")

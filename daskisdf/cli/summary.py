@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from daskisdf.cli.sections import Section, counted, dimensions, rows
+from daskisdf.cli.tally import Tally
 from daskisdf.io.atoms import results_of
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.progress import StepProgress
@@ -19,9 +20,9 @@ _KPOINTS_IN_TEXT = 4
 _EMPTY = 1e-6  # an occupation this close to empty or full leaves a gap
 
 
-def outcome_section(outcome: Outcome, seconds: Mapping[str, float], wall: float) -> Section:
-    """`seconds` are by phase, summed over the steps."""
+def outcome_section(outcome: Outcome, tally: Tally, wall: float) -> Section:
     section, result = Section(), outcome.result
+    seconds: Mapping[str, float] = tally.seconds
     if result:
         section += _exchange(result.exchange)
         if outcome.kind != "md":
@@ -29,6 +30,8 @@ def outcome_section(outcome: Outcome, seconds: Mapping[str, float], wall: float)
         seconds = seconds or result.seconds
     if outcome.last:
         section += _last_step(outcome, outcome.last)
+    if outcome.kind == "md" and len(tally.steps) > 1:
+        section += _course(tally, len(outcome.atoms))
     return section + _times(seconds, wall) + _verdict(outcome)
 
 
@@ -150,6 +153,13 @@ def _last_step(outcome: Outcome, last: StepProgress) -> Section:
     return Section(rows(f"Step {last.step}", lines), data | _atoms_data(outcome.atoms))
 
 
+def _course(tally: Tally, atoms: int) -> Section:
+    lines = [("mean temperature", f"{tally.summed_temperature / len(tally.steps):.1f} K")]
+    if (spread := (tally.highest_conserved - tally.lowest_conserved) / atoms) > 0:
+        lines.append(("conserved energy", f"within {spread:.1e} Ha/atom"))
+    return Section(rows(f"Steps {tally.steps[0]} to {tally.steps[-1]}", lines))
+
+
 def _atoms_data(atoms: Atoms) -> dict[str, object]:
     return {"symbols": atoms.get_chemical_symbols(), "positions_A": atoms.positions}
 
@@ -187,6 +197,8 @@ def _verdict(outcome: Outcome) -> Section:
             text = f"{verb} {counted(last.step, 'step')}."
         if store:
             text += f" For plots: daskisdf report {store}"
+        if store and outcome.kind == "relax":
+            text += f"\nFor the structure: daskisdf export {store} relaxed.xyz --frame -1"
     data = {
         "status": "finished" if outcome.finished else "stopped",
         "converged": outcome.finished,

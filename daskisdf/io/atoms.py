@@ -41,12 +41,17 @@ def results_of(result: Result) -> dict[str, Any]:
         "ibz_kpoints": np.array(result.kpoints),
         "kpoint_weights": np.array(result.kpoint_weights),
         "energy_terms": {name: float(energy * HARTREE) for name, energy in terms.items()},
-        "functional": result.functional,
-        "exchange": result.exchange and _exchange_in_ev(result.exchange),
+        **method_of(result),
         "iterations": result.iterations,
         "exchange_builds": result.exchange_builds,
         "seconds": dict(result.seconds),
     }
+
+
+def method_of(result: Result) -> dict[str, Any]:
+    """How it was computed, automatic choices included."""
+    exchange = result.exchange and _exchange_in_ev(result.exchange)
+    return {"functional": result.functional, "exchange": exchange}
 
 
 def _exchange_in_ev(report: ExchangeReport) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from daskisdf.jobs.ensemble import first_velocities, integrator_for
 from daskisdf.jobs.job import ANGSTROM_PER_FS, Job
 from daskisdf.jobs.parameters import MdParameters
 from daskisdf.jobs.procedure import FINISHED, UNFINISHED, Procedure, finite, fit_error_of, largest
+from daskisdf.jobs.watches import DriftWatch
 from daskisdf.progress import Observer
 from daskisdf.scf.result import Result
 from daskisdf.units import FEMTOSECOND, HARTREE
@@ -32,6 +33,7 @@ class Dynamics(Procedure):
         self._parameters = cast(MdParameters, job.parameters)
         self._integrator = integrator_for(job, self._parameters)
         self._phase = Phase(**self._stored["phase"]) if self._stored else None
+        self._drift = DriftWatch(**self._stored.get("drift", {}))
         self._semilocal: Engine | None = None
         self._semilocal_before: Mapping[str, Any] | None = None
 
@@ -76,7 +78,7 @@ class Dynamics(Procedure):
         return frame if self.step % self._parameters.output_interval == 0 else None
 
     def state(self) -> dict[str, Mapping[str, Any]]:
-        state = super().state() | {"phase": vars(self._phase)}
+        state = super().state() | {"phase": vars(self._phase), "drift": vars(self._drift)}
         if self._semilocal is not None:
             state["semilocal"] = self._semilocal_before or self._semilocal.snapshot()
         return state
@@ -102,6 +104,7 @@ class Dynamics(Procedure):
         temperature = temperature_of(kinetic, freedom.degrees)
         potential = full.free_energy if full else math.nan
         conserved = potential + kinetic + integrator.thermostat.energy(phase.bath)
+        self._drift.see(phase.step, conserved / len(velocities))
         forces = freedom.balanced(full.forces) if full else np.full_like(velocities, math.nan)
         seconds = Counter(fast.seconds)
         if full is not None and full is not fast:

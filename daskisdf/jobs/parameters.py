@@ -46,6 +46,10 @@ class JobParameters(UserModel):
                 raise InputError(f"{name} needs a store for the checkpoint, such as run.zarr.")
         return self
 
+    def explicit(self) -> Self:
+        """With the defaults written out that depend on other values."""
+        return self
+
 
 class ScfParameters(JobParameters):
     """One self-consistent calculation."""

@@ -1,6 +1,5 @@
 """What scf, relax and md have in common: steps that either happen whole or not at all."""
 
-import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,8 +9,10 @@ import numpy as np
 from ase import Atoms
 
 from daskisdf.errors import ConvergenceError
+from daskisdf.io.atoms import method_of
 from daskisdf.jobs import surface
 from daskisdf.jobs.job import Job
+from daskisdf.jobs.watches import FitWatch
 from daskisdf.progress import Observer, StepProgress
 from daskisdf.scf.result import Result
 from daskisdf.units import BOHR, HARTREE
@@ -19,26 +20,25 @@ from daskisdf.units import BOHR, HARTREE
 if TYPE_CHECKING:
     from daskisdf.io.store.checkpoints import State
 
-logger = logging.getLogger(__name__)
-
 UNFINISHED, FINISHED, UNCONVERGED = "unfinished", "finished", "unconverged"
-_FIT_GROWTH = 2.0
 
 
 class Procedure(ABC):
     """Made from a job and its checkpoint, if any, without computing anything.
 
     `step` is the last finished one, -1 at first. `result` belongs to it, if it was computed here.
+    `method` describes the last result that was.
     """
 
     def __init__(self, job: Job, state: "State | None") -> None:
         self.job = job
         self.result: Result | None = None
+        self.method: Mapping[str, Any] = {}
         self._stored = state or {}
         self._electrons = self._stored.get("electrons", {})
         saved = self._stored.get("job", {})
         self.step: int = saved.get("step", -1)
-        self._fit_limit: float | None = saved.get("fit_limit")
+        self._fit = FitWatch(**self._stored.get("fit", {}))
         self._report: Mapping[str, Any] | None = saved.get("report")
 
     @property
@@ -84,8 +84,12 @@ class Procedure(ABC):
         self.result = self._engine.evaluate(self._electrons["positions"])
 
     def state(self) -> dict[str, Mapping[str, Any]]:
-        job = {"step": self.step, "fit_limit": self._fit_limit, "report": self._report}
-        return {"job": job, "electrons": self._electrons, "engine": self._snapshot()}
+        return {
+            "job": {"step": self.step, "report": self._report},
+            "fit": vars(self._fit),
+            "electrons": self._electrons,
+            "engine": self._snapshot(),
+        }
 
     def failure(self) -> str:
         """Why the status is UNCONVERGED."""
@@ -99,13 +103,14 @@ class Procedure(ABC):
         self.result = result
         if result is None:
             return
+        self.method = method_of(result)
         levels = ("eigenvalues", "occupations", "kpoints", "kpoint_weights", "density")
         self._electrons = {name: np.asarray(getattr(result, name)) for name in levels} | {
             "step": self.step,
             "positions": positions,
             "fermi_level": result.fermi_level,
         }
-        self._watch_fit(fit_error_of(result))
+        self._fit.see(self.step, fit_error_of(result), self.job.settings.fit_tolerance)
 
     def _frame(self, positions: np.ndarray, forces: np.ndarray) -> dict[str, Any]:
         """The last step in the store's units. What was not computed is NaN."""
@@ -119,21 +124,6 @@ class Procedure(ABC):
             "fit_error": math.nan if fit_error is None else fit_error * HARTREE,
             "exchange_builds": result.exchange_builds if result else 0,
         }
-
-    def _watch_fit(self, error: float | None) -> None:
-        if error is None:
-            return
-        if self._fit_limit is None:
-            self._fit_limit = _FIT_GROWTH * max(abs(error), self.job.settings.fit_tolerance)
-        elif abs(error) > self._fit_limit:
-            self._fit_limit = _FIT_GROWTH * abs(error)
-            logger.warning(
-                "At step %d the ISDF fit error has grown to %.1e Ha/atom, over twice both its "
-                "first value and fit_tolerance. Forces are less accurate than at the start; "
-                "consider a new run from here with a higher rank.",
-                self.step,
-                abs(error),
-            )
 
 
 def fit_error_of(result: Result | None) -> float | None:

@@ -62,5 +62,6 @@ class Recorder:
         procedure = self._procedure
         if self._writer and (procedure.step > self._saved_step or procedure.has_warm_start):
             with self._checkpoints.timing():
-                self._writer.checkpoint(procedure.step, procedure.state(), procedure.status)
+                state = procedure.state()
+                self._writer.checkpoint(procedure.step, state, procedure.status, **procedure.method)
             self._saved_step = procedure.step

@@ -55,6 +55,13 @@ def test_single_frame_format_gets_the_last_and_says_so(stored, tmp_path):
     np.testing.assert_allclose(atoms.positions, written["positions"][6])
 
 
+@pytest.mark.parametrize(("name", "frame"), [("a.xyz", -1), ("POSCAR", 2)])
+def test_one_frame_can_be_chosen(stored, tmp_path, name, frame):
+    export(stored[0], tmp_path / name, frame=frame)
+    (atoms,) = ase.io.read(tmp_path / name, ":")
+    np.testing.assert_allclose(atoms.positions, stored[1]["positions"][frame], atol=1e-7)
+
+
 def test_an_unconverged_geometry_is_called_so(tmp_path):
     write_store(tmp_path / "run.zarr", kind="relax", steps=1, status="unconverged")
     assert "unconverged" in export(tmp_path / "run.zarr", tmp_path / "POSCAR").notes[-1]
@@ -99,6 +106,9 @@ def test_cube_holds_the_electrons_where_they_are(stored, tmp_path, format, count
         ("OUTCAR", {}, "cannot write"),
         ("a", {"format": "postgresql"}, "database server"),
         ("a.xyz", {"every": 0}, "every"),
+        ("a.xyz", {"frame": 7}, "the run has 7"),
+        ("a.xyz", {"frame": 0, "every": 2}, "Keep one"),
+        ("a.cube", {"frame": 0}, "last checkpoint"),
         ("missing/a.xyz", {}, "does not exist"),
         (".", {"format": "extxyz", "overwrite": True}, "is a folder"),
         ("a", {"format": "prismatic"}, "orthorhombic"),

@@ -45,6 +45,7 @@ FILES = {
         ("run typo.toml", ["'ecut'"]),
         ("check typo.toml", ["'ecut'"]),
         ("resume missing.zarr", ["missing.zarr"]),
+        ("resume missing.zarr --ecut 5Ha", ["keeps its settings", "--ecut"]),
         ("report missing.zarr", ["missing.zarr"]),
         ("export h2.xyz out.xyz", ["h2.xyz"]),
         ("sfc h2.xyz", ["sfc"]),

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from daskisdf import DaskISDF, open_run, read_structure
+from daskisdf.cli.terminal import Terminal
 
 
 def answer_of(done, status=0):
@@ -54,11 +56,38 @@ def test_a_trajectory_is_stopped_resumed_and_exported(daskisdf):
         ase.io.read("out.extxyz").positions, resumed["positions_A"], atol=1e-7
     )
     assert answer_of(daskisdf("report h2.zarr --json"))["path"] == "h2.html"
-    assert "<html" in Path("h2.html").read_text(encoding="utf-8")
+    assert "libxc 101" in Path("h2.html").read_text(encoding="utf-8")
+    assert f"{resumed['temperature_K']:.1f} K" in daskisdf("check out.extxyz").stdout
 
     assert daskisdf(f"{line} --store h2.zarr").exit_code == 2
     assert answer_of(daskisdf(f"{line} --steps 0"))["store"].endswith("h2-2.zarr")
     assert open_run("h2.zarr").sizes["step"] == 4
+
+
+@pytest.mark.parametrize("number", ["SIGTERM", pytest.param("SIGINT", marks=pytest.mark.slow)])
+def test_a_running_command_holds_its_store_until_a_signal_stops_it(daskisdf, number):
+    line = "md h2.xyz --ecut 3Ha --xc LDA --steps 9999 --timestep 0.3 --store h2.zarr --json"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-m", "daskisdf", *line.split()], **pipes) as running:
+        try:
+            next(row for row in running.stderr if row.split()[:2] == ["2", "0.60"])
+            # Answered before any worker is asked for, which in a queue may take hours.
+            for second in ("resume h2.zarr", f"{line} --overwrite"):
+                assert "is locked" in daskisdf(f"{second} --workers 0").stderr
+        finally:
+            running.send_signal(signal.Signals[number])
+        answer = json.loads(running.communicate(timeout=60)[0])
+    assert (running.returncode, answer["stopped_by"], answer["converged"]) == (75, number, False)
+    total = answer["step"] + 1
+    assert answer_of(daskisdf(f"resume h2.zarr --steps {total} --json"))["step"] == total
+    assert open_run("h2.zarr").step.values.tolist() == list(range(total + 1))
+
+
+def test_max_time_counts_the_wait_for_workers(daskisdf, monkeypatch):
+    monkeypatch.setattr(Terminal, "elapsed", 7200.0)
+    stopped = answer_of(daskisdf("scf h2.xyz --ecut 3Ha --max-time 1 h --json"), status=75)
+    assert stopped["stopped_by"] == "max_time"
+    assert "free_energy_eV" not in stopped
 
 
 def test_relax_reaches_its_force_or_fails(daskisdf):
@@ -81,7 +110,11 @@ def test_scf_on_a_job_of_dynamics_leaves_its_store_alone(daskisdf):
     ("line", "unwanted"),
     [
         ("--help", {"numpy", "pydantic", "ase", "dask"}),
-        ("scf h2.xyz --ecut 4Ha", {"distributed", "zarr", "xarray", "bokeh", "matplotlib", "rich"}),
+        (
+            "scf h2.xyz --ecut 4Ha",
+            {"distributed", "zarr", "xarray", "bokeh", "matplotlib", "rich"}
+            | {"numcodecs", "scipy.optimize"},
+        ),
     ],
 )
 def test_start_up_imports_only_what_it_needs(daskisdf, line, unwanted):

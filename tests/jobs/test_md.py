@@ -101,6 +101,23 @@ def test_a_growing_fit_error_is_reported_once_for_each_doubling(store, monkeypat
     assert [r.args[0] for r in caplog.records if "fit error" in r.message] == [2, 5]
 
 
+def test_energy_that_is_not_conserved_is_reported_from_the_start_of_the_run(store, caplog):
+    md(store.with_name("careful"), 8, timestep=1)
+    assert "conserved energy" not in caplog.text
+    md(store, 1, timestep=35)
+    resume(store, steps=6)
+    step, change = next(r.args for r in caplog.records if "conserved energy" in r.message)
+    energies = frames(store).conserved_energy.values / units.Hartree / len(cluster())
+    assert change == pytest.approx(energies[step] - energies[0])
+    assert step == np.argmax(abs(energies - energies[0]) > 5e-4)
+
+
+def test_the_store_says_what_was_chosen_even_between_hybrid_steps(unbroken):
+    attributes = frames(unbroken("mts")).attrs
+    assert (attributes["functional"], attributes["exchange"]["method"]) == ("hybrid", "isdf")
+    assert attributes["exchange"]["cutoff"] == pytest.approx(5 * units.Hartree)
+
+
 def constrained(constraint):
     atoms = cluster()
     atoms.constraints = [constraint]

@@ -74,8 +74,18 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
     assert_same_trajectory(store, whole)
 
 
-def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most(store):
-    settings = Settings(ecut="3 Ha", exchange="isdf")
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"exchange": "isdf"},
+        {"exchange": "isdf", "rank": 2, "smearing": "fermi-dirac", "smearing_width": 0.3},
+        pytest.param({"exchange": "exact", "bands": 6}, marks=pytest.mark.slow),
+        pytest.param({"kpts": (2, 1, 1), "magnetization": 2, "bands": 7}, marks=pytest.mark.slow),
+    ],
+    ids=["isdf", "smearing", "exact", "spin-kpoints"],
+)
+def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most(store, more):
+    settings = Settings(ecut="3 Ha", **more)
     first = jobs.run_scf(SILICON, settings, ScfParameters(store=store)).result
     again = resume(store).result
     assert first.semilocal_iterations > 0

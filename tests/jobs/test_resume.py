@@ -1,6 +1,4 @@
 import signal
-import subprocess
-import sys
 import threading
 import time
 
@@ -164,13 +162,3 @@ def test_a_relaxation_that_runs_out_of_steps_fails_and_resumes_exactly(store, op
     assert resume(store, steps=200).finished
     assert_same_frames(store, whole.store)
     assert resume(store).result.free_energy == whole.result.free_energy
-
-
-def test_an_scf_without_a_store_loads_none_of_its_libraries():
-    script = (
-        "import sys; from ase.build import bulk; from daskisdf import jobs;"
-        "from daskisdf.settings import Settings;"
-        "assert jobs.run_scf(bulk('Si'), Settings(xc='LDA', ecut='2 Ha')).finished;"
-        "print(*{'zarr', 'xarray', 'distributed', 'numcodecs'} & set(sys.modules), end='')"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == ""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from ase import units
 
 from daskisdf.analysis.frames import held
 from daskisdf.analysis.images import atoms_at
@@ -64,6 +65,7 @@ def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
     parameters = {**run.attrs["parameters"], "overwrite": None}
     return {
         "Settings": _rows(run.attrs["settings"]),
+        **({"As computed": _rows(_method(run))} if "functional" in run.attrs else {}),
         "Job": _rows(parameters) | _rows(system),
         "Pseudopotentials and versions": _rows(sources | run.attrs["versions"] | resumed),
     }
@@ -77,8 +79,21 @@ def atom_table(run: xr.Dataset) -> list[list[str]]:
     for i, fixed in enumerate(np.hstack(held(run))):
         numbers = [f"{value:.5f}" if np.isfinite(value) else "" for value in values[i]]
         directions = "".join(np.array(list("xyzabc"))[fixed])
-        rows.append([str(i), atoms.symbols[i], *numbers, directions])
+        rows.append([str(i + 1), atoms.symbols[i], *numbers, directions])
     return rows
+
+
+def _method(run: xr.Dataset) -> dict[str, object]:
+    method = {"functional": run.attrs["functional"]}
+    if exchange := run.attrs["exchange"]:
+        method |= {
+            "exchange": exchange["method"],
+            "exchange_cutoff": f"{exchange['cutoff'] / units.Hartree:.6g} Ha",
+            "exchange grid": exchange["grid"],
+            "rank": exchange["rank"] and f"{exchange['rank']:.3g}, {exchange['points']} points",
+            "chosen automatically": ", ".join(exchange["automatic"]) or None,
+        }
+    return method
 
 
 def _rows(values: Mapping[str, object]) -> dict[str, str]:

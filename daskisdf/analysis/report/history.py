@@ -46,7 +46,7 @@ def drift(run: xr.Dataset) -> Panel:
         f"Slope {slope} Ha/atom/ps (one standard error) over {len(x):,} frames; "
         f"fluctuation about the line {float(result['fluctuation']):.1e} Ha/atom."
     )
-    if np.ptp(x) < SHORT_RUN:
+    if short := np.ptp(x) < SHORT_RUN:
         caption += " So short a run cannot tell a drift from a part of one vibration."
     elif abs(result["slope"]) < 2 * result["slope_error"]:
         caption += " The slope is within two standard errors of zero."
@@ -54,7 +54,7 @@ def drift(run: xr.Dataset) -> Panel:
         "Energy drift",
         plot(curves, "time (fs)", "Ha/atom"),
         caption,
-        (Headline("Energy drift, Ha/atom/ps", slope),),
+        () if short else (Headline("Energy drift, Ha/atom/ps", slope),),
     )
 
 

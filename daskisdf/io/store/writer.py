@@ -108,12 +108,12 @@ class RunWriter:
         if self._trajectory.at_chunk_end:
             self.publish()
 
-    def checkpoint(self, step: int, state: State, status: str) -> None:
+    def checkpoint(self, step: int, state: State, status: str, **attributes: Any) -> None:
         frames = self._trajectory
         self._lock.confirm(self.path)
         marker = write_checkpoint(self.path, step, state, frames.frames, frames.checksums)
         self._markers = [marker, *self._markers[:1]]
-        self._attributes["status"] = status
+        self._attributes |= {"status": status, **attributes}
         self.publish()
         remove_other_slots(self.path, self._markers)
 
