@@ -24,7 +24,6 @@ from daskisdf.cli.live import Live
 from daskisdf.cli.sections import Section
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
-from daskisdf.io.text import read_toml
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
 from daskisdf.parallel.cluster import connect, dashboard_observer
 from daskisdf.progress import ScfProgress, StepProgress
@@ -109,7 +108,7 @@ def _carry_out(
     from daskisdf.cli.summary import outcome_section
 
     terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
-    cluster = None if flags["cluster"] is None else read_toml(flags["cluster"])
+    cluster = None if flags["cluster"] is None else _cluster_file(flags["cluster"])
     terminal.result(head.text)
     startup.finish("daskisdf.dynamics.engine")
     with connect(
@@ -134,6 +133,13 @@ def _carry_out(
     terminal.answer(summary.text, head.data | summary.data)
     if not outcome.finished:
         raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)
+
+
+def _cluster_file(path: str) -> Mapping[str, Any]:
+    from daskisdf.io.tables import read_table
+    from daskisdf.parallel.cluster.description import Description
+
+    return read_table(path, Description)
 
 
 scf = _job_command("scf", "scf", f"Energy, forces and levels.\n\n{_FILE}")

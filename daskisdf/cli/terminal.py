@@ -84,14 +84,8 @@ class _LogLines(logging.Handler):
     def __init__(self, terminal: Terminal) -> None:
         super().__init__()
         self._terminal = terminal
-        self._about_input: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name.startswith("daskisdf.pseudo"):
-            # The pseudopotentials are looked up once to size the run, and again to start it.
-            if record.getMessage() in self._about_input:
-                return
-            self._about_input.add(record.getMessage())
         if record.levelno >= logging.WARNING:
             self._terminal.tell(f"Warning: {record.getMessage()}")
         elif self._terminal.verbose or record.name.startswith("daskisdf.jobs"):

@@ -126,6 +126,11 @@ class Settings(UserModel):
         "auto",
         description="The ISDF rank parameter t; auto is the smallest that meets fit_tolerance.",
     )
+    fit: Annotated[str, Choice("auto", "global", "local")] = Field(
+        "auto",
+        description="Whether each grid point is fitted with all interpolation points, as in the "
+        "paper, or only with those near it; auto is local in large cells.",
+    )
     fit_tolerance: _SmallEnergy = Field(
         2e-5,
         description="Fit error of the exchange energy for each atom, before the probe correction.",
