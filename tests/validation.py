@@ -59,6 +59,9 @@ class Case:
         described = json.loads((REFERENCE / name / "case.json").read_text())
         self.atoms = ase.io.read(REFERENCE / name / "structure.extxyz")
         self.settings, self._results = described["settings"], described["pw.x"]
+        if (left_out := REFERENCE / name / "dispersion.json").exists():
+            for quantity, value in json.loads(left_out.read_text()).items():
+                self._results[quantity] = np.add(self._results[quantity], value)
         files = self.settings.get("pseudopotentials", {})
         self.files = {symbol: SHARED / path for symbol, path in files.items()}
 

@@ -23,6 +23,8 @@ from daskisdf.settings import Settings
 FOLDER = Path(__file__).parent / "reference"
 # pw.x 6.7 makes the f channel of a GTH file 105 times too weak; the files for it make up for that.
 F_COUPLING = 105
+# The results in its case.json were computed without the D2 that its settings ask for.
+LACKS_DISPERSION = "water8-hse06-d2"
 SKEW = np.array([[0.03, 1.0, 0.98], [1.02, -0.02, 1.0], [0.97, 1.03, 0.02]]) / 2
 
 
@@ -118,7 +120,12 @@ def pwx_input(atoms, settings):
         system["degauss"] = 2 * settings.smearing_width
     if settings.dispersion:
         system |= {"vdw_corr": "grimme-d2", "london_s6": 0.6}
-    lines = ["&control", "pseudo_dir='.', outdir='.', tprnfor=.true.", "/", "&system"]
+    lines = [
+        "&control",
+        "pseudo_dir='.', outdir='.', tprnfor=.true., verbosity='high'",
+        "/",
+        "&system",
+    ]
     lines += [f"{name}={value!r}" for name, value in system.items()]
     lines += ["/", "&electrons", "conv_thr=1e-11, diago_full_acc=.true., electron_maxstep=300", "/"]
     lines += ["ATOMIC_SPECIES", *(f"{each} 1 {each}.gth" for each in sorted(set(atoms.symbols)))]
@@ -129,7 +136,7 @@ def pwx_input(atoms, settings):
 
 
 def run_pwx(atoms, settings, folder):
-    """The grid and the results."""
+    """What it prints, and its XML."""
     for symbol in set(atoms.symbols):
         (folder / f"{symbol}.gth").write_text(gth_file(symbol, settings.xc == "LDA"))
     (folder / "in").write_text(pwx_input(atoms, settings))
@@ -139,13 +146,15 @@ def run_pwx(atoms, settings, folder):
     )
     if done.returncode or "NOT achieved" in done.stdout:
         sys.exit(done.stdout[-3000:] + done.stderr)
-    output = ElementTree.parse(folder / "pwscf.xml").find("output")
+    return done.stdout, ElementTree.parse(folder / "pwscf.xml").find("output")
 
+
+def grid_and_results(text, output):
     def numbers(tag):
         return np.array(output.find(f".//{tag}").text.split(), dtype=float)
 
     def printed(label):
-        return [float(ry) / 2 for ry in re.findall(rf"{label}\s*=\s*(\S+) Ry", done.stdout)]
+        return [float(ry) / 2 for ry in re.findall(rf"{label}\s*=\s*(\S+) Ry", text)]
 
     results = {
         "free_energy_Ha": printed(r"!\s+total energy")[-1],
@@ -160,13 +169,31 @@ def run_pwx(atoms, settings, folder):
     return [int(size) for size in output.find(".//fft_grid").attrib.values()], results
 
 
+def write_case(name, scratch):
+    atoms, given = CASES[name]
+    (FOLDER / name).mkdir(exist_ok=True)
+    ase.io.write(FOLDER / name / "structure.extxyz", atoms)
+    atoms = ase.io.read(FOLDER / name / "structure.extxyz")  # as rounded in the file
+    grid, results = grid_and_results(*run_pwx(atoms, Settings.parse(given), scratch))
+    case = {"settings": given | {"grid": grid}, "pw.x": results}
+    (FOLDER / name / "case.json").write_text(json.dumps(case) + "\n")
+
+
+def write_dispersion(name, scratch):
+    """D2 depends on the atoms alone, so any functional and cutoff will do."""
+    atoms = ase.io.read(FOLDER / name / "structure.extxyz")
+    given = {"xc": "PBE", "ecut": "3 Ha", "bands": 40, "dispersion": "D2"}
+    smeared = {"smearing": "gaussian", "smearing_width": "0.1 Ha"}
+    text, output = run_pwx(atoms, Settings.parse(given | smeared), scratch)
+    rows = re.findall(r"force =(.*)", text.split("Dispersion contribution to forces")[1])
+    results = {
+        "free_energy_Ha": float(output.find(".//vdW_term").text),
+        "forces_Ha_per_bohr": [[float(ry) / 2 for ry in row.split()] for row in rows[: len(atoms)]],
+    }
+    (FOLDER / name / "dispersion.json").write_text(json.dumps(results) + "\n")
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or CASES:
-        atoms, given = CASES[name]
-        (FOLDER / name).mkdir(exist_ok=True)
-        ase.io.write(FOLDER / name / "structure.extxyz", atoms)
-        atoms = ase.io.read(FOLDER / name / "structure.extxyz")  # as rounded in the file
+    for name in sys.argv[1:] or [*CASES, LACKS_DISPERSION]:
         with tempfile.TemporaryDirectory() as scratch:
-            grid, results = run_pwx(atoms, Settings.parse(given), Path(scratch))
-        case = {"settings": given | {"grid": grid}, "pw.x": results}
-        (FOLDER / name / "case.json").write_text(json.dumps(case) + "\n")
+            (write_dispersion if name == LACKS_DISPERSION else write_case)(name, Path(scratch))
