@@ -1,0 +1,165 @@
+"""Many calculations of one structure, each against exact exchange.
+
+The calculator starts afresh when its settings change, and does not hand out orbitals, so this
+module goes below the public interface for both.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import structures
+from ase import Atoms, units
+from study import METHODS, Data, Study
+
+from daskisdf import DaskISDF
+from daskisdf.basis.fourier import to_grid
+from daskisdf.basis.grid import fast_grid
+from daskisdf.basis.sphere import sphere_of
+from daskisdf.dynamics.engine import Engine
+from daskisdf.io.atoms import results_of, structure_of
+from daskisdf.settings import Settings
+
+_STARTING_RANK = 12
+
+
+@dataclass(frozen=True)
+class System:
+    """`physics` are the settings that a user must give; `numerics` replace our defaults.
+
+    With `coarse_reference`, exact exchange on the full grid is too dear to check the defaults.
+    """
+
+    build: Callable[[], Atoms]
+    physics: dict[str, Any]
+    numerics: dict[str, Any]
+    coarse_reference: bool = False
+
+
+def silicon(repeats: int, ecut: float, **numerics: Any) -> System:
+    # The lowest empty level is sixfold.
+    physics = {"ecut": f"{ecut} Ha", "bands": 16 * repeats**3 + 6}
+    build = partial(structures.silicon, *[repeats] * 3)
+    return System(build, physics, _numerics(ecut) | numerics, coarse_reference=repeats > 2)
+
+
+def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
+    physics = {"ecut": f"{ecut} Ha", "smearing": "fermi-dirac", "smearing_width": "0.01 Ha"}
+    return System(partial(structures.alloy, *repeats), physics, _numerics(ecut))
+
+
+def water(molecules: int, ecut: float) -> System:
+    physics = {"ecut": f"{ecut} Ha", "bands": 4 * molecules + 1, "dispersion": "D2"}
+    return System(partial(structures.water, molecules), physics, _numerics(2 * ecut))
+
+
+def _numerics(exchange_cutoff: float) -> dict[str, Any]:
+    cutoff = f"{exchange_cutoff} Ha"
+    return {"orbitals": "complex", "exchange_cutoff": cutoff, "tolerance": "1e-9 Ha"}
+
+
+SYSTEMS = {
+    "smoke": {"Si8": silicon(1, 5, tolerance="1e-7 Ha")},
+    "small": {"Si64": silicon(2, 10), "water8": water(8, 25), "Al28Si4": alloy((2, 2, 2), 8)},
+    "medium": {"Si216": silicon(3, 10), "Si216-real": silicon(3, 10, orbitals="real")},
+    "paper": {
+        "Si216": silicon(3, 20),
+        "water64": water(64, 60),
+        "Al176Si24": alloy((5, 5, 2), 20),
+    },
+}
+
+
+class Series:
+    """All but the defaults start from the orbitals of one run at t = 12, which are kept."""
+
+    def __init__(self, study: Study, name: str, system: System) -> None:
+        self._study, self._name, self._system = study, name, system
+        self._atoms = kept_structure(study, name, system.build)
+        self._orbitals = study.path(f"{name}/orbitals.npz")
+
+    def exact(self) -> Data:
+        return self._errors(self._point("exact", None))
+
+    def fitted(self, method: str, rank: float) -> Data:
+        return self._errors(self._point(method, rank))
+
+    def defaults(self) -> Data:
+        """Against exact exchange on the full grid, since they choose their own."""
+        results = self._cold("defaults")
+        if self._system.coarse_reference:
+            return self._errors(results)
+        full = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-9 Ha"}
+        return self._errors(results, self._cold("exact-full", **full))
+
+    def _cold(self, label: str, **changes: Any) -> Data:
+        def compute() -> Data:
+            calculator = DaskISDF(**self._system.physics, **changes)
+            calculator.get_forces(self._atoms)
+            return calculator.results
+
+        return self._once(label, self._system.physics | changes, compute)
+
+    def _point(self, method: str, rank: float | None) -> Data:
+        settings = self._system.physics | self._system.numerics | METHODS[method] | {"rank": rank}
+        first = (method, rank) == ("SSM", _STARTING_RANK)
+
+        def compute() -> Data:
+            structure = structure_of(self._atoms)
+            engine = Engine(structure, Settings.parse(settings))
+            if not first:
+                self._point("SSM", _STARTING_RANK)
+            if not first and self._orbitals.exists():
+                with np.load(self._orbitals) as kept:
+                    engine.restore({name: kept[name][()] for name in kept})
+            result = engine.evaluate(structure.positions)
+            if first:
+                state = engine.snapshot()
+                names = [name for name in state if name.startswith("history")]
+                np.savez(self._orbitals, **{name: np.asarray(state[name]) for name in names})
+            return results_of(result)
+
+        return self._once(f"{method}-{rank:g}" if rank else method, settings, compute)
+
+    def _once(self, label: str, settings: Data, compute: Callable[[], Data]) -> Data:
+        inputs = [settings, self._atoms.positions]
+        return self._study.once(f"{self._name}/{label}", inputs, compute)
+
+    def _errors(self, results: Data, exact: Data | None = None) -> Data:
+        """The columns of the paper's table: levels in eV, errors in Ha/atom and Ha/bohr."""
+        exact, scale = exact or self._point("exact", None), units.Hartree * len(self._atoms)
+        levels, filled = np.ravel(results["eigenvalues"]), round(np.sum(results["occupations"]) / 2)
+        exchange = [each["energy_terms"]["exact_exchange"] for each in (results, exact)]
+        forces = np.subtract(results["forces"], exact["forces"]) * units.Bohr / units.Hartree
+        return {
+            "VBM": levels[filled - 1],
+            "CBM": levels[filled],
+            "gap": levels[filled] - levels[filled - 1],
+            "exchange_error": abs(exchange[0] - exchange[1]) / scale,
+            "energy_error": abs(results["free_energy"] - exact["free_energy"]) / scale,
+            "force_error": np.linalg.norm(forces, axis=1).max(),
+            "level_errors": (levels - np.ravel(exact["eigenvalues"]))[: filled + 1],
+            "exchange": results["exchange"],
+        }
+
+
+def kept_structure(study: Study, name: str, build: Callable[[], Atoms]) -> Atoms:
+    """Built once: a liquid from dynamics would differ on the next machine."""
+    return Atoms(**study.once(f"{name}/structure", None, lambda: _fields(build())), pbc=True)
+
+
+def _fields(atoms: Atoms) -> Data:
+    return {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array}
+
+
+def orbitals_of(atoms: Atoms, ecut: float, cutoff: float, **settings: Any) -> np.ndarray:
+    """The real orbitals as (n1, n2, n3, bands), on the grid that holds `cutoff` Ha."""
+    structure = structure_of(atoms)
+    engine = Engine(structure, Settings(ecut=f"{ecut} Ha", **settings))
+    shape = engine.evaluate(structure.positions).density.shape[1:]
+    sphere = sphere_of(structure.cell, ecut, shape, real=True)
+    sphere = sphere.on_grid(fast_grid(structure.cell, cutoff))
+    values = to_grid(np.asarray(engine.snapshot()["history0_orbitals0"]), sphere)
+    return values.T.reshape(*sphere.shape, -1).astype(float)
