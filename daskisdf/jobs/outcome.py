@@ -13,7 +13,7 @@ from daskisdf.scf.result import Result
 class Outcome:
     """A job that finished or was stopped. One that fails to converge raises instead.
 
-    `stopped_by` is "SIGTERM", "SIGUSR1", "SIGINT" or "max_time". `atoms` are those of the last
+    `stopped_by` is a signal's name, as "SIGTERM", or "max_time". `atoms` are those of the last
     finished step, with their velocities, and `last` describes that step; it is None for an scf
     job and before step 0. Between the hybrid steps of `mts` its energies and force are NaN.
     `result` is the electronic result at `atoms`, if this call computed it: always for a finished

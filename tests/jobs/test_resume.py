@@ -50,7 +50,7 @@ def test_no_frame_is_missing_or_doubled_wherever_the_stop_falls(store, unbroken,
         ("chain", signal.SIGUSR1, 2, None, 2),
         ("nve", signal.SIGINT, -1, "hybrid", None),
         ("mts-csvr", signal.SIGTERM, 0, "hybrid", 2),
-        ("mts", signal.SIGTERM, 4, "semilocal", 4),
+        ("mts", signal.SIGUSR2, 4, "semilocal", 4),
     ],
 )
 def test_a_signal_ends_the_run_at_a_checkpoint(store, unbroken, name, number, step, stage, reached):
@@ -65,6 +65,15 @@ def test_a_signal_ends_the_run_at_a_checkpoint(store, unbroken, name, number, st
     assert [entry["step"] for entry in attrs["checkpoints"][:1]] == [reached] * bool(reached)
     assert resume(store).finished
     assert_same_frames(store, unbroken(name))
+
+
+@pytest.mark.parametrize(("handler", "reason"), [("SIG_DFL", "SIGHUP"), ("SIG_IGN", None)])
+def test_a_closed_terminal_stops_the_run_except_under_nohup(store, handler, reason):
+    before = signal.signal(signal.SIGHUP, getattr(signal, handler))
+    try:
+        assert md(store, 3, observer=after_step(1, sending(signal.SIGHUP))).stopped_by == reason
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_a_second_ctrl_c_leaves_at_once_and_the_store_still_resumes(store, unbroken):
