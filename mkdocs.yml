@@ -12,14 +12,27 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - first-calculation.md
-  - command-line.md
-  - python.md
-  - settings.md
-  - input-files.md
-  - pseudopotentials.md
-  - coming-from.md
-  - dynamics.md
-  - analysis.md
-  - clusters.md
-  - store.md
+  - Getting started:
+      - first-calculation.md
+      - coming-from.md
+  - Guides:
+      - accuracy.md
+      - kpoints-and-spin.md
+      - dynamics.md
+      - analysis.md
+      - clusters.md
+  - Reference:
+      - command-line.md
+      - python.md
+      - settings.md
+      - input-files.md
+      - pseudopotentials.md
+      - store.md
+  - Measurements:
+      - validation.md
+      - performance.md
+      - scaling.md
+      - paper.md
+  - Inside:
+      - method.md
+      - code-map.md
