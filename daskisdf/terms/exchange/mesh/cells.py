@@ -2,8 +2,10 @@
 
 Time reversal makes everything real in the supercell, so only one of each pair k and -k is held.
 Arrays over k-points have the shape (k-points, 2, ...), for the real and the imaginary part. The
-transform goes axis by axis. Meshes are so short that a matrix product beats an FFT along each.
+axes of a mesh are so short that a matrix product beats an FFT along each.
 """
+
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,10 +13,40 @@ from numpy.typing import DTypeLike
 from daskisdf.basis.grid import Shape, fractional_points
 from daskisdf.basis.kpoints import Mesh
 
+# Up to this many k-points, one product over all of them is faster than one for each axis.
+_MOST_AT_ONCE = 100
 
-class Cells:
-    """Transforms in the real type `dtype`. Each task needs its own, for the work space."""
 
+class Cells(Protocol):
+    """Transforms in one real type. Each task needs its own, for the work space."""
+
+    def from_kpoints(self, parts: np.ndarray) -> np.ndarray:
+        """Re sum_k exp(ikR) f_k, with the cells R along the first axis."""
+
+    def to_kpoints(self, values: np.ndarray) -> np.ndarray:
+        """sum_R exp(-ikR) f_R."""
+
+
+def cells_of(mesh: Mesh, dtype: DTypeLike) -> Cells:
+    return (AtOnce if mesh.size <= _MOST_AT_ONCE else AxisByAxis)(mesh, dtype)
+
+
+class AtOnce:
+    def __init__(self, mesh: Mesh, dtype: DTypeLike) -> None:
+        angles = 2 * np.pi * (mesh.kpoints @ np.indices(mesh.shape).reshape(3, -1)).T
+        parts = np.stack([np.cos(angles), -np.sin(angles)], axis=2)
+        self._matrix = parts.reshape(mesh.size, -1).astype(dtype)
+
+    def from_kpoints(self, parts: np.ndarray) -> np.ndarray:
+        values = self._matrix @ parts.reshape(2 * len(parts), -1)
+        return values.reshape(-1, *parts.shape[2:])
+
+    def to_kpoints(self, values: np.ndarray) -> np.ndarray:
+        parts = self._matrix.T @ values.reshape(len(values), -1)
+        return parts.reshape(-1, 2, *values.shape[1:])
+
+
+class AxisByAxis:
     def __init__(self, mesh: Mesh, dtype: DTypeLike) -> None:
         steps = steps_of(mesh, mesh.kpoints)
         # The points that are held lie in about half of the planes across the first axis.
@@ -33,7 +65,6 @@ class Cells:
         self._padded = np.zeros(0, dtype)
 
     def from_kpoints(self, parts: np.ndarray) -> np.ndarray:
-        """Re sum_k exp(ikR) f_k, with the cells R along the first axis."""
         shape = (int(np.prod(self._box)), *parts.shape[1:])
         if self._padded.shape != shape:
             self._padded = np.zeros(shape, self._padded.dtype)
@@ -44,7 +75,6 @@ class Cells:
         return values.reshape(-1, *parts.shape[2:])
 
     def to_kpoints(self, values: np.ndarray) -> np.ndarray:
-        """sum_R exp(-ikR) f_R."""
         trailing = values.shape[1:]
         for matrix, batch in reversed(self._stages):
             values = matrix.T @ values.reshape(batch, len(matrix), -1)

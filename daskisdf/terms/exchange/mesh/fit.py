@@ -12,6 +12,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.basis.state import Channel
 from daskisdf.isdf.fit import Fit
@@ -19,7 +20,7 @@ from daskisdf.isdf.kernels import balancing
 from daskisdf.isdf.pairs import Pairs, sample
 from daskisdf.parallel import tiled
 from daskisdf.parallel.algebra import with_precision
-from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.execution import evaluate, share
 from daskisdf.parallel.graph import EachBlock, add, assemble, blocks, defer, map_blocks, sum_blocks
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 from daskisdf.terms.exchange.kernel import Interaction
@@ -33,10 +34,11 @@ from daskisdf.terms.exchange.probes import probe_coefficients
 _SINGLE_PRECISION_LIMIT = 300
 # The weight of a spare band in the fit.
 _SPARE = 0.01
+_DRAWS_AT_ONCE = 128
 
 
 def points_factor(kpoints: int) -> float:
-    """How many times more points a mesh needs than the Gamma point does, for the same error."""
+    """The points of a mesh over those of the Gamma point, so that a rank fits both about alike."""
     return min(kpoints ** (1 / 3), 2.0)
 
 
@@ -120,18 +122,19 @@ class MeshFit:
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Estimates of 1/2 sum f_i f_j (r_ij|v|r_ij), one a probe; r is what the fit misses."""
-        coefficients = evaluate(
-            [
-                probe_coefficients(each, probes, seed)
-                if each.occupations.any()
-                else np.zeros((each.bands, 2 * probes))
-                for each in self._channels
-            ]
-        )
-        coefficients = np.array(coefficients)
-        draws = sampling.draw_pairs(self._interaction, probes, seed)
+        draws, mixtures = sampling.draw_pairs(self._interaction, probes, seed)
+        by_kpoint = [
+            probe_coefficients(each, mixtures, seed)
+            if each.occupations.any()
+            else np.zeros((each.bands, 2 * mixtures))
+            for each in self._channels
+        ]
+        coefficients = share("probes", np.array(evaluate(by_kpoint)))
+        count = len(draws.transfers)
+        batches = spans(split(count, math.ceil(count / _DRAWS_AT_ONCE)))
+        energies = np.concatenate([self._probe(coefficients, draws[span]) for span in batches])
         scale = self._interaction.mesh.size * sum(each.slot.weight for each in self._channels) / 2
-        return scale * np.mean([self._probe(coefficients, each) for each in draws], axis=0)
+        return scale * energies.reshape(probes, -1).mean(axis=1)
 
     def doubly_fitted_energy(self) -> None:
         """`apply` has taken care of it."""
@@ -145,7 +148,7 @@ class MeshFit:
             "exchange", robust.corrected, on_grid, values, once, twice, values.shape[1]
         )
 
-    def _batches(self, transfers: int) -> Iterator[tuple[da.Array, object, np.ndarray]]:
+    def _batches(self, transfers: int) -> Iterator[tuple[da.Array, Delayed, np.ndarray]]:
         """Theta by band, its samples and its points: as many at once as the potentials allow."""
         values = self._values
         size = transfers * values.shape[1] * values.dtype.itemsize
@@ -156,11 +159,11 @@ class MeshFit:
                 at_points = defer("sample", getitem, tiled.whole(samples), (slice(None), span))
                 yield by_band(some), at_points, points[span]
 
-    def _probe(self, coefficients: np.ndarray, draw: sampling.Draw) -> np.ndarray:
-        shared = (coefficients, draw, self._interaction)
+    def _probe(self, coefficients: Delayed, draws: sampling.Draws) -> np.ndarray:
+        shared = (coefficients, draws, self._interaction)
         arguments = (self._values, self._where, *shared)
         products = map_blocks(
-            "probes", sampling.probe_products, *arguments, rows=len(draw.transfers)
+            "probes", sampling.probe_products, *arguments, rows=len(draws.transfers)
         )
         at_points = [
             defer("probes", sampling.probe_products, tiled.whole(samples), tile, *shared)
@@ -170,7 +173,7 @@ class MeshFit:
             map_blocks("probes", sampling.unfitted, products, self._vectors, at_points)
         )
         energies = [
-            defer("probes", sampling.residual_energies, block, draw.transfers[span], shared[-1])
+            defer("probes", sampling.residual_energies, block, draws.transfers[span], shared[-1])
             for block, span in zip(blocks(missed), spans(missed.chunks[0]), strict=True)
         ]
         return np.concatenate(evaluate(energies))

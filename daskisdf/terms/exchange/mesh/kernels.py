@@ -15,7 +15,7 @@ from daskisdf.basis.kpoints import Mesh
 from daskisdf.isdf.kernels import RIDGE
 from daskisdf.parallel.kernels import matched
 from daskisdf.terms.exchange.kernel import Interaction
-from daskisdf.terms.exchange.mesh.cells import Cells, as_parts, as_real_matrix, phases
+from daskisdf.terms.exchange.mesh.cells import as_parts, as_real_matrix, cells_of, phases
 from daskisdf.terms.exchange.mesh.transfers import kernels_of, transfers_of
 
 # Cells x interpolation points x grid points of one batch, so that it stays in the cache.
@@ -37,7 +37,7 @@ class DensityMatrix:
         )
         self._values = as_parts(values)
         self._coefficients = matched((samples.conj() * weights[:, used]).swapaxes(1, 2), values)
-        self._cells = Cells(mesh, self._values.dtype)
+        self._cells = cells_of(mesh, self._values.dtype)
         self._rows, self._matrix = slice(0), np.zeros(0)
 
     def at(self, rows: slice, columns: slice) -> np.ndarray:
@@ -126,7 +126,9 @@ def add_exchange(
     waves = matched(waves * transfers.mesh.weights[:, None], values)
     fields = fields.reshape(samples.shape[1], *waves.shape)
     density = DensityMatrix(mesh, values, samples, pairs.left)
-    of_kpoints, of_transfers = (Cells(each, values.real.dtype) for each in (mesh, transfers.mesh))
+    of_kpoints, of_transfers = (
+        cells_of(each, values.real.dtype) for each in (mesh, transfers.mesh)
+    )
     targets = matched(-mesh.size * samples, values).reshape(len(mesh.kpoints), -1, len(fields))
     applied = np.zeros((len(targets), 2 * targets.shape[1], len(where)), values.real.dtype)
     for rows, stretches in _batches(mesh, values, len(fields)):

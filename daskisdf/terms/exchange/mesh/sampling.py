@@ -1,5 +1,6 @@
 """Probes of the fit's error on a mesh: products of random mixtures at random pairs of k-points."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +17,23 @@ _STREAM = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Draw:
-    """For each probe a transfer q, and both k and k - q, as a held k-point or its mirror image."""
+class Draws:
+    """Each has a transfer q, and for both k and k - q a mixture of the orbitals.
+
+    The mixture is the one of `columns` at the k-point `held`, or its `mirrored` image at -k.
+    """
 
     transfers: np.ndarray
     held: np.ndarray
     mirrored: np.ndarray
+    columns: np.ndarray
+
+    def __getitem__(self, span: slice) -> "Draws":
+        return Draws(*(each[..., span] for each in vars(self).values()))
 
 
-def draw_pairs(interaction: Interaction, probes: int, seed: int) -> list[Draw]:
-    """Random pairs of k-points, among which every k and every q has its share."""
+def draw_pairs(interaction: Interaction, probes: int, seed: int) -> tuple[Draws, int]:
+    """Random pairs with a fair share for each k and q, and how many mixtures x a k-point needs."""
     mesh, transfers = interaction.mesh, transfers_of(interaction)
     rng, count = np.random.default_rng((seed, _STREAM)), probes * min(mesh.size, _MOST_DRAWS)
     shares = (rng.permutation(count) + rng.random()) / count
@@ -35,32 +43,32 @@ def draw_pairs(interaction: Interaction, probes: int, seed: int) -> list[Draw]:
     places = np.empty(mesh.shape, int)
     places[tuple(steps_of(mesh, whole).T)] = np.arange(mesh.size)
     first = np.resize(rng.permutation(mesh.size), count)
-    both = np.array(
-        [first, places[tuple(steps_of(mesh, whole[first] - transfers.vectors[chosen]).T)]]
-    )
-    return [
-        Draw(chosen[span], held[both[:, span]], both[:, span] >= len(mesh.kpoints))
-        for span in (slice(start, start + probes) for start in range(0, count, probes))
-    ]
+    second = places[tuple(steps_of(mesh, whole[first] - transfers.vectors[chosen]).T)]
+    both, mixtures = np.array([first, second]), math.ceil(count / mesh.size)
+    columns = np.arange(count) // mesh.size + np.array([[0], [mixtures]])
+    return Draws(chosen, held[both], both >= len(mesh.kpoints), columns), mixtures
 
 
 def probe_products(
     values: np.ndarray,
     where: np.ndarray,
     coefficients: np.ndarray,
-    draw: Draw,
+    draws: Draws,
     interaction: Interaction,
 ) -> np.ndarray:
-    """The periodic part of x_k conj(y_k-q) for each probe; `coefficients` are of each k-point."""
+    """The periodic part of x_k conj(y_k-q) for each draw; `coefficients` are of each k-point."""
     values = values.reshape(*coefficients.shape[:2], -1)
     coefficients = kernels.matched(coefficients, values)
     mixtures = np.array(
-        [coefficients[k, :, column] @ values[k] for column, k in enumerate(draw.held.ravel())]
+        [
+            coefficients[k, :, n] @ values[k]
+            for k, n in zip(draws.held.flat, draws.columns.flat, strict=True)
+        ]
     )
-    np.conjugate(mixtures, out=mixtures, where=draw.mirrored.reshape(-1, 1))
+    np.conjugate(mixtures, out=mixtures, where=draws.mirrored.reshape(-1, 1))
     first, second = np.split(mixtures, 2)
     waves = phases(-transfers_of(interaction).vectors, interaction.pairs.shape, where)
-    return first * second.conj() * kernels.matched(waves, values)[draw.transfers]
+    return first * second.conj() * kernels.matched(waves, values)[draws.transfers]
 
 
 def unfitted(
