@@ -1,6 +1,7 @@
 """Fourier transforms between a sphere and its grid, skipping the lines that hold no wave."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from ducc0.fft import c2c, c2r, r2c
@@ -17,31 +18,44 @@ def batches(count: int, points: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+class _Plan:
+    """Where the waves of a sphere lie in the box of its transform, and the lines that hold any."""
+
+    def __init__(self, sphere: Sphere) -> None:
+        n1, n2, n3 = sphere.shape
+        self.box = (n1, n2, n3 // 2 + 1 if sphere.real else n3)
+        miller = sphere.miller
+        # A real function stores half of this plane, and the transform needs all of it.
+        self.plane = np.flatnonzero(miller[:, 2] == 0) if sphere.real else np.zeros(0, int)
+        mirrored = -miller[self.plane]
+        self.index, self.mirror = (
+            np.ravel_multi_index(tuple(each.T), self.box, mode="wrap")
+            for each in (miller, mirrored)
+        )
+        waves = np.vstack([miller, mirrored])
+        filled2, filled3 = (_filled(waves[:, axis], sphere.shape[axis]) for axis in (1, 2))
+        every = slice(None)
+        self.passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]
+        self.passes += [(2, (every, every, every, s3)) for s3 in filled3]
+
+
+_plan = lru_cache(maxsize=512)(_Plan)
+
+
 class Transform:
     """Work space for batches of transforms. What `to_grid` returns lasts until the next call."""
 
     def __init__(self, sphere: Sphere, like: np.ndarray) -> None:
-        self._sphere = sphere
-        n1, n2, n3 = sphere.shape
-        box = (n1, n2, n3 // 2 + 1 if sphere.real else n3)
+        self._sphere, plan = sphere, _plan(sphere)
         batch = max(1, min(BATCH_POINTS // sphere.points, len(like)))
         dtype = sphere.dtype(is_single(like.dtype))
-        self._box = np.empty((batch, *box), np.result_type(dtype, np.complex64))
+        self._box = np.empty((batch, *plan.box), np.result_type(dtype, np.complex64))
         self._values = np.empty((batch, *sphere.shape), dtype) if sphere.real else self._box
+        offsets = np.arange(batch)[:, None] * self._box[0].size
+        self._index, self._mirror = offsets + plan.index, offsets + plan.mirror
+        self._plane, self._passes = plan.plane, plan.passes
         self._unscale = matched(1 / sphere.scale, like)
         self._rescale = matched(sphere.scale / sphere.points, like)
-        offsets = np.arange(batch)[:, None] * self._box[0].size
-        miller = sphere.miller
-        self._index = offsets + np.ravel_multi_index(tuple(miller.T), box, mode="wrap")
-        if sphere.real:
-            self._plane = np.flatnonzero(miller[:, 2] == 0)
-            mirrored = tuple(-miller[self._plane].T)
-            self._mirror = offsets + np.ravel_multi_index(mirrored, box, mode="wrap")
-            miller = np.vstack([miller, -miller[self._plane]])
-        filled2, filled3 = (_filled(miller[:, axis], sphere.shape[axis]) for axis in (1, 2))
-        every = slice(None)
-        self._passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]
-        self._passes += [(2, (every, every, every, s3)) for s3 in filled3]
 
     def to_grid(self, stored: np.ndarray) -> np.ndarray:
         count = len(stored)

@@ -21,18 +21,21 @@ from daskisdf.scf.mixing import DensityMixer
 from daskisdf.scf.model import Model, Terms
 from daskisdf.scf.outcome import result_of, warn_of_filling
 from daskisdf.scf.result import Result
-from daskisdf.scf.sizes import plan, require_memory
+from daskisdf.scf.sizes import Sizes, plan, require_memory
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.terms.exchange.term import Exchange
 
 logger = logging.getLogger(__name__)
 
-# In Ha for each atom. Forces converge as its square root.
-DEFAULT_TOLERANCE = 5e-9
 # Old orbitals are a worse start than the atoms' once one has moved this far, in bohr.
 _TOO_FAR = 1.5
 _SAME_PLACE = 1e-10
+
+
+def default_tolerance(atoms: int) -> float:
+    """In Ha for each atom. Forces converge as its root, and in a small cell few share the error."""
+    return float(np.clip(2e-10 * atoms, 2e-9, 5e-9))
 
 
 class Engine:
@@ -46,14 +49,15 @@ class Engine:
         sources: Mapping[str, PseudoSource] | None = None,
         observer: Observer | None = None,
         trajectory: bool = False,
+        sizes: Sizes | None = None,
     ) -> None:
         self.structure, self.settings = structure, settings
         self.sources = dict(sources or find_sources(structure.species, settings))
-        sizes = plan(structure, settings, self.sources)
+        sizes = sizes or plan(structure, settings, self.sources)
         require_memory(sizes)
         self._model = Model(structure, settings, self.sources, sizes)
         self._observer, self._trajectory = observer, trajectory
-        self._tolerance = settings.tolerance or DEFAULT_TOLERANCE
+        self._tolerance = settings.tolerance or default_tolerance(len(structure))
         self._history: list[Frame] = []
         self._exchange: dict[str, Any] = {}
         self._guide: Engine | None = None
@@ -70,8 +74,14 @@ class Engine:
             omega=None,
             dispersion_scale=functional.d2_scale if self.settings.dispersion else None,
         )
-        arguments: dict[str, Any] = {"observer": self._observer, "trajectory": self._trajectory}
-        return Engine(self.structure, settings, sources=self.sources, **arguments)
+        return Engine(
+            self.structure,
+            settings,
+            sources=self.sources,
+            observer=self._observer,
+            trajectory=self._trajectory,
+            sizes=self._model.sizes,  # with the same spare bands, its orbitals can guide ours
+        )
 
     def guide_with(self, cheap: "Engine") -> None:
         """Start from the orbitals of `cheap`, whenever it has just been at the same positions."""

@@ -70,6 +70,18 @@ def defer(label: str, kernel: Kernel, *arguments: Any) -> Delayed:
     return layer.value(layer.name)
 
 
+def then(label: str, kernel: Kernel, *arguments: Any) -> Any:
+    """`defer`, or within a task, where the arguments are plain values, the call itself."""
+    return defer(label, kernel, *arguments) if _is_lazy(arguments) else kernel(*arguments)
+
+
+def _is_lazy(arguments: Sequence[Any]) -> bool:
+    return any(
+        _is_lazy(value) if isinstance(value, list) else isinstance(value, da.Array | Delayed)
+        for value in arguments
+    )
+
+
 def literal(label: str, value: Any) -> Delayed:
     """`value` as one node of a graph, however many tasks read it."""
     layer = _Layer(label)
@@ -123,6 +135,8 @@ def map_blocks(
     dtype: DTypeLike | None = None,
 ) -> da.Array:
     """Apply `kernel` block by block. `rows` or `columns` is the new length of the uncut axis."""
+    if not _is_lazy(arguments):
+        return kernel(*_spread(arguments, 1)[0])
     like = _first_array(arguments)
     chunks = (
         like.chunks[0] if rows is None else (rows,),
@@ -134,6 +148,8 @@ def map_blocks(
 
 def sum_blocks(label: str, kernel: Kernel, *arguments: Any) -> Delayed:
     """The sum of `kernel` over the blocks."""
+    if not _is_lazy(arguments):
+        return kernel(*_spread(arguments, 1)[0])
     return sum_calls(label, kernel, _spread(arguments, _first_array(arguments).npartitions))
 
 

@@ -76,11 +76,15 @@ def spans(lengths: Sequence[int]) -> list[slice]:
 
 def by_band(array: da.Array, parts: int | None = None) -> da.Array:
     """From rows to bands, by default in as many chunks."""
+    if isinstance(array, np.ndarray):
+        return array
     functions, points = array.shape
     return _move(array, (split(functions, parts or array.npartitions), (points,)), "to-bands")
 
 
 def by_row(array: da.Array, rows: tuple[int, ...]) -> da.Array:
+    if isinstance(array, np.ndarray):
+        return array
     return _move(array, ((array.shape[0],), rows), "to-rows")
 
 

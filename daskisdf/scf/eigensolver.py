@@ -9,13 +9,15 @@ import numpy as np
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import combine
 from daskisdf.parallel.execution import Steps
-from daskisdf.parallel.graph import defer, map_blocks, sum_blocks
+from daskisdf.parallel.graph import map_blocks, sum_blocks, then
 from daskisdf.scf import subspace
 from daskisdf.scf.subspace import Subspace
 from daskisdf.terms.operator import Operator
 
 # The subspace starts afresh from the eigenfunctions when it has this many times their number.
 _LARGEST_SUBSPACE = 3
+# The part of a level's first error that a cheap Hamiltonian may leave unseen.
+_CHEAP_ERROR = 3e-3
 # Rounding leaves about this error in a level, in single and in double precision.
 _FLOOR = {True: 3e-12, False: 1e-26}
 
@@ -51,17 +53,25 @@ class _Ritz:
 
 
 def solve(
-    hamiltonian: Operator, start: da.Array, importance: np.ndarray, goal: Goal
+    hamiltonian: Operator,
+    start: da.Array,
+    importance: np.ndarray,
+    goal: Goal,
+    cheap: Operator | None = None,
 ) -> Steps[Solution]:
     """The lowest eigenfunctions, as many as have an `importance`: the weight of their error.
 
-    `start` may have more functions than that, and need not be orthonormal.
+    `start` may have more functions than that, and need not be orthonormal. `cheap` is close to
+    the Hamiltonian and stands in for it on the corrections. Its error then enters only in
+    proportion to them, and vanishes when the solver is called again and again.
     """
     bands = len(importance)
     empty = Subspace.of_eigenfunctions(np.zeros(0))
     ritz, *_ = yield from _extend(hamiltonian, empty, [], [], start, bands)
     first_error = float(importance @ ritz.errors)
     target = max(min(goal.reduction * first_error, goal.most), goal.least)
+    hidden = _CHEAP_ERROR * ritz.errors * (cheap is not None)
+    target = max(target, float(importance @ hidden))
     floor = _FLOOR[kernels.is_single(start.dtype)]
     functions: list[da.Array] = []
     for _ in range(goal.steps):
@@ -78,9 +88,9 @@ def solve(
         arguments = (ritz.residuals, active, hamiltonian.slot.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=len(active))
         ritz, functions, applied = yield from _extend(
-            hamiltonian, space, functions, applied, new, bands, ritz.kinetic
+            cheap or hamiltonian, space, functions, applied, new, bands, ritz.kinetic
         )
-    return Solution(ritz.orbitals, ritz.space.levels, ritz.errors, first_error)
+    return Solution(ritz.orbitals, ritz.space.levels, ritz.errors + hidden, first_error)
 
 
 def _extend(
@@ -95,11 +105,11 @@ def _extend(
     """One graph: H times the new functions, Rayleigh-Ritz, and the residuals."""
     slot = hamiltonian.slot
     functions, applied = [*functions, new], [*applied, hamiltonian.apply(new)]
-    projected = sum_blocks("overlap", subspace.projections, functions, new, applied[-1])
+    projected = sum_blocks("overlap", subspace.projections, functions, applied)
     single = kernels.is_single(new.dtype)
-    grown = defer("rayleigh-ritz", subspace.extend, space, projected, bands, single)
-    vectors = defer("rayleigh-ritz", attrgetter("vectors"), grown)
-    levels = defer("rayleigh-ritz", attrgetter("levels"), grown)
+    grown = then("rayleigh-ritz", subspace.extend, space, projected, bands, single)
+    vectors = then("rayleigh-ritz", attrgetter("vectors"), grown)
+    levels = then("rayleigh-ritz", attrgetter("levels"), grown)
     orbitals, products = (combine(sets, vectors, bands) for sets in (functions, applied))
     residuals = map_blocks("residual", subspace.residuals, orbitals, products, levels)
     errors = sum_blocks("residual", subspace.level_errors, residuals, slot.kinetic)

@@ -4,13 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.basis import fourier
+from daskisdf.basis.sphere import Sphere
 from daskisdf.basis.state import Basis, Channel, density_of
-from daskisdf.parallel.execution import evaluate_together, share
+from daskisdf.parallel.execution import share
 from daskisdf.parallel.kernels import is_single
 from daskisdf.progress import Timer
-from daskisdf.scf.eigensolver import Goal, solve
+from daskisdf.scf.channelwise import solve_all
+from daskisdf.scf.eigensolver import Goal
 from daskisdf.scf.mixing import DensityMixer
 from daskisdf.scf.model import Terms
 from daskisdf.scf.occupations import Filled, Filling
@@ -83,9 +86,8 @@ def iterate(
     while True:
         with timer("potential"):
             energies, potential = terms.energies_and_potential(density)
-            on_grid = [
-                share("potential", each) for each in fourier.to_grid(potential, basis.density)
-            ]
+            on_grid = _shared(potential, basis.density)
+            coarse = _shared(basis.density.restrict(potential, basis.coarse), basis.coarse)
         with timer("eigensolver"):
             goal = Goal(
                 _REDUCTION,
@@ -93,16 +95,12 @@ def iterate(
                 most / len(channels),
                 _EIGENSOLVER_STEPS,
             )
-            solutions = evaluate_together(
-                [
-                    solve(
-                        operator.with_potential(on_grid[channel.slot.spin]),
-                        channel.orbitals,
-                        problem.importance(channel),
-                        goal,
-                    )
-                    for channel, operator in zip(channels, fixed, strict=True)
-                ]
+            solutions = solve_all(
+                [each.with_potential(on_grid[each.slot.spin]) for each in fixed],
+                [channel.orbitals for channel in channels],
+                [problem.importance(channel) for channel in channels],
+                goal,
+                [each.with_potential(coarse[each.slot.spin], basis.coarse.shape) for each in fixed],
             )
         with timer("density"):
             levels = np.array([solution.levels for solution in solutions])
@@ -135,3 +133,7 @@ def iterate(
             first_error,
         )
         density, most = following, _BELOW_DENSITY * error
+
+
+def _shared(potential: np.ndarray, sphere: Sphere) -> list[Delayed]:
+    return [share("potential", each) for each in fourier.to_grid(potential, sphere)]

@@ -8,7 +8,7 @@ import numpy as np
 from daskisdf.basis.state import Channel
 from daskisdf.parallel.algebra import orthonormalize, with_precision
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.kernels import hermitian_part, is_single
+from daskisdf.parallel.kernels import is_single
 from daskisdf.scf import outer
 from daskisdf.scf.guess import Start
 from daskisdf.scf.inner import Iteration, Problem, iterate
@@ -21,9 +21,7 @@ SINGLE_PRECISION_LIMIT = 1e-10
 # Where the semilocal stage of a hybrid ends, in Ha for each electron.
 _SEMILOCAL_STAGE = 1e-5
 # An inner SCF cuts the error it began with by this much; the next build undoes any more.
-import os
-
-_INNER_REDUCTION = float(os.environ.get("INNER", 0.01))
+_INNER_REDUCTION = 0.01
 # The part of the tolerance that is left to the last inner SCF.
 _INNER_SHARE = 0.4
 
@@ -50,6 +48,17 @@ class Converged:
     error: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """What an inner SCF is given of exchange, and the error that the last build showed."""
+
+    operators: list[Operator] | None = None
+    builds: int = 0
+    counted_twice: float = 0.0
+    error: float = 0.0
+
+
+_SEMILOCAL = _Round()
 Progress = Generator[Status, None, Converged]
 
 
@@ -62,59 +71,55 @@ def converge(
     """
     channels, density = start.channels, start.density
     if exchange is None:
-        state = yield from _inner(problem, terms, None, channels, density, problem.tolerance)
+        state = yield from _inner(problem, terms, channels, density, problem.tolerance)
         return Converged(
             state, np.array([each.levels for each in state.channels]), 0, 0, state.error
         )
     if start.cold:
         target = _SEMILOCAL_STAGE * sum(problem.filling.electrons)
-        state = yield from _inner(problem, rough, None, channels, density, target)
+        state = yield from _inner(problem, rough, channels, density, target)
         channels, density = state.channels, state.following
     operators: list[Operator] | None = None
-    builds = 0
+    builds, before = 0, 0.0
     while True:
         build, builds = exchange.build(channels), builds + 1
         with problem.timer("exchange"):
             energy = outer.exchange_energy(channels, build.applied)
-            last = (
-                outer.mismatch(problem, channels, build.applied, operators) if operators else None
-            )
-            if last and build.settled and last.error + state.error <= problem.tolerance:
-                levels = [
-                    np.linalg.eigvalsh(np.diag(channel.levels) + hermitian_part(matrix))
-                    for channel, matrix in zip(channels, last.matrices, strict=True)
-                ]
-                return Converged(state, np.array(levels), energy, builds, last.error + state.error)
-            operators = outer.next_operators(
-                channels, build.applied, None if build.changed else last
-            )
+            last, error = None, 0.0
+            if operators:
+                last = outer.mismatch(problem, channels, build.applied, operators)
+                error = outer.remaining_error(last.error, before or state.first_error)
+                if build.settled and error + state.error <= problem.tolerance:
+                    levels = outer.own_levels(channels, last)
+                    return Converged(state, levels, energy, builds, error + state.error)
+            before = last.error if last else 0.0
+            last = None if build.changed else last
+            operators = outer.next_operators(channels, build.applied, last)
+        round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, last), error)
         target = _INNER_SHARE * problem.tolerance
-        state = yield from _inner(
-            problem, terms, operators, channels, density, target, builds, energy
-        )
+        state = yield from _inner(problem, terms, channels, density, target, round_)
         channels, density = state.channels, state.following
 
 
 def _inner(
     problem: Problem,
     terms: Terms,
-    operators: list[Operator] | None,
     channels: list[Channel],
     density: np.ndarray,
     target: float,
-    builds: int = 0,
-    exchange_energy: float = 0.0,
+    round_: _Round = _SEMILOCAL,
 ) -> Generator[Status, None, Iteration]:
     """One inner SCF, which goes over to double precision when single can do no more."""
     limit = SINGLE_PRECISION_LIMIT * sum(problem.filling.electrons)
+    stage = "hybrid" if round_.operators else "semilocal"
     while True:
-        for state in iterate(problem, terms, operators, channels, density, target):
-            error = max(state.error, state.first_error) if operators else state.error
-            stage = "hybrid" if operators else "semilocal"
-            yield Status(stage, state, builds, state.energy - exchange_energy, error)
+        for state in iterate(problem, terms, round_.operators, channels, density, target):
+            began_with = state.first_error if round_.operators else 0.0
+            error = max(state.error, began_with, round_.error)
+            yield Status(stage, state, round_.builds, state.energy - round_.counted_twice, error)
             if is_single(state.channels[0].orbitals.dtype) and target < limit > state.error / 100:
                 break
-            if state.error <= max(target, _INNER_REDUCTION * state.first_error * bool(operators)):
+            if state.error <= max(target, _INNER_REDUCTION * began_with):
                 return state
         channels, density = in_double_precision(state.channels), state.following
 

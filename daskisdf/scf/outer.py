@@ -1,4 +1,4 @@
-"""The outer SCF: how far the exchange operator is from that of its own orbitals, and the next one."""
+"""The outer SCF: how far the exchange operator is from that of its orbitals, and the next one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,22 +8,25 @@ import numpy as np
 
 from daskisdf.basis.state import Channel
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import combine, overlap
+from daskisdf.parallel.algebra import overlap
 from daskisdf.parallel.execution import evaluate, evaluate_together
-from daskisdf.parallel.graph import defer, map_blocks, sum_blocks
+from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
 from daskisdf.scf.inner import Problem
 from daskisdf.terms.exchange.compressed import compress, symmetrised
 from daskisdf.terms.operator import Operator
-import os
 
-_LOWERING = float(os.environ.get("LOW", 0.5))
-_OVERSHOOT = float(os.environ.get("OVER", 0.15))
+# The part of the orbitals' weakest exchange that the states outside them get.
+_LOWERING = 0.5
+# Each operator goes on by this part of its last change, since the changes keep their direction.
+_OVERSHOOT = 0.15
+# An SCF whose orbitals close in more slowly than this is further from the end than it looks.
+_BRISK, _SLOWEST = 0.2, 0.75
 
 
 @dataclass(frozen=True, eq=False)
 class Mismatch:
-    """The new exchange operator less the old, on the orbitals and between them; `error` is in Ha."""
+    """The new exchange operator less the old, on the orbitals and between them; `error` in Ha."""
 
     on_orbitals: list[da.Array]
     matrices: list[np.ndarray]
@@ -31,13 +34,25 @@ class Mismatch:
 
 
 def exchange_energy(channels: Sequence[Channel], applied: Sequence[da.Array]) -> float:
-    traces = evaluate(
-        [
-            sum_blocks("energy", _trace, channel.orbitals, each, channel.electrons)
-            for channel, each in zip(channels, applied, strict=True)
-        ]
+    pairs = zip(channels, applied, strict=True)
+    sums = evaluate([sum_blocks("energy", _diagonals, c.orbitals, each) for c, each in pairs])
+    # Rounding leaves the norms a little off one, and the energy is quartic in the orbitals.
+    return sum(
+        float(channel.electrons @ (exchange / norms**2)) / 2
+        for channel, (exchange, norms) in zip(channels, sums, strict=True)
     )
-    return sum(traces) / 2
+
+
+def remaining_error(error: float, before: float) -> float:
+    """The error to the end of a geometric series, from the last two of its terms."""
+    ratio = np.clip(np.sqrt(error / before) if before else 0, _BRISK, _SLOWEST)
+    return float(error * ((1 - _BRISK) / (1 - ratio)) ** 2)
+
+
+def overshoot_energy(channels: Sequence[Channel], last: Mismatch | None) -> float:
+    """What the overshoot adds to the sum of the levels."""
+    pairs = zip(channels, last.matrices, strict=True) if last else ()
+    return _OVERSHOOT * sum(float(c.electrons @ matrix.diagonal().real) for c, matrix in pairs)
 
 
 def mismatch(
@@ -63,6 +78,12 @@ def mismatch(
     return Mismatch(list(differences), list(matrices), float(error))
 
 
+def own_levels(channels: Sequence[Channel], last: Mismatch) -> np.ndarray:
+    """The levels with the new exchange operator in place of the old."""
+    pairs = zip(channels, last.matrices, strict=True)
+    return np.array([np.linalg.eigvalsh(np.diag(c.levels) + matrix) for c, matrix in pairs])
+
+
 def next_operators(
     channels: Sequence[Channel], applied: Sequence[da.Array], last: Mismatch | None
 ) -> list[Operator]:
@@ -81,8 +102,9 @@ def _overshot(applied: np.ndarray, change: np.ndarray) -> np.ndarray:
     return applied + _OVERSHOOT * change
 
 
-def _trace(orbitals: np.ndarray, applied: np.ndarray, electrons: np.ndarray) -> float:
-    return float(electrons @ np.vecdot(kernels.widened(orbitals), kernels.widened(applied)).real)
+def _diagonals(orbitals: np.ndarray, applied: np.ndarray) -> np.ndarray:
+    orbitals = kernels.widened(orbitals)
+    return np.array([np.vecdot(orbitals, kernels.widened(f)).real for f in (applied, orbitals)])
 
 
 def _outside_errors(

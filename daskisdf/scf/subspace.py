@@ -37,14 +37,11 @@ class Subspace:
         return cls(np.ones(len(levels)), identity, np.diag(levels), levels, identity)
 
 
-def projections(sets: list[np.ndarray], new: np.ndarray, applied: np.ndarray) -> np.ndarray:
-    """<sets|new> and <sets|H|new>, stacked."""
-    conjugates = [functions.conj() for functions in sets]
-    return kernels.widened(
-        np.array(
-            [np.concatenate([left @ right.T for left in conjugates]) for right in (new, applied)]
-        )
-    )
+def projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> np.ndarray:
+    """<sets|new> and <H sets|new>, stacked; the last set is the new one."""
+    new = sets[-1].conj().T
+    products = [np.concatenate([each @ new for each in side]) for side in (sets, applied)]
+    return kernels.widened(np.array(products).conj())
 
 
 def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool) -> Subspace:

@@ -27,8 +27,6 @@ from daskisdf.terms.exchange.probes import probe_coefficients, probe_products
 
 # Beyond this magnification of rounding errors, the fit is done in double precision.
 _SINGLE_PRECISION_LIMIT = 300
-# The weight of a spare band in the fit.
-_SPARE = 0.01
 
 
 class GammaFit:
@@ -64,8 +62,7 @@ class GammaFit:
         parts = layout.parts(widest * sphere.points, channel.orbitals.dtype.itemsize)
         values = _to_grid(channel.orbitals, sphere, split(sphere.points, parts))
         occupations = np.where(channel.occupations > NEGLIGIBLE_OCCUPATION, channel.occupations, 0)
-        wanted = np.where(np.arange(channel.bands) < channel.bands - channel.slot.spare, 1, _SPARE)
-        return Pairs(evaluate(values), occupations, wanted, real=True)
+        return Pairs(evaluate(values), occupations, np.ones(channel.bands), real=True)
 
     def apply(self) -> list[da.Array]:
         """K times the orbitals."""

@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 
 # For choosing the rank and watching the error, if the energy is to stay uncorrected.
 _WATCHING_PROBES = 16
+# A fit with so few points is cheap: the search goes on within one build, and never downwards.
+_FEW_POINTS = 300
 # Points move when the error has grown by this factor, unless it is still far below the tolerance.
 _GROWTH, _HARMLESS = 1.5, 0.25
 
@@ -76,7 +78,7 @@ class InterpolatedExchange:
     def build(self, channels: Sequence[Channel]) -> Build:
         first_of_scf = not self._fits
         spins = [list(same) for _, same in itertools.groupby(channels, lambda c: c.slot.spin)]
-        active = [same for same in spins if same[0].occupations.max() > NEGLIGIBLE_OCCUPATION]
+        active = [same for same in spins if _occupied(same)]
         with self._timer("exchange"):
             pairs = [self._kind.pairs_of(same, self._interaction, self._layout) for same in active]
         changed = self._points is None
@@ -87,7 +89,11 @@ class InterpolatedExchange:
             self._placed_error, changed = None, True
             if self._settings.rank == "auto" and not self._hold_rank:
                 self._search = RankSearch(self._tolerance, self._rank)
-        settled = self._search is None or self._step_search(self._search, pairs)
+        while self._search and not self._step_search(self._search, pairs):
+            if self._count(pairs, self._rank) > _FEW_POINTS:
+                break  # this build may be rough, and the next one tries the new rank
+            self._refit(active, pairs, move=True)
+            changed = True
         with self._timer("exchange"):
             fits = iter(self._fits)
             self._applied = [
@@ -96,7 +102,7 @@ class InterpolatedExchange:
                 for array in (next(fits).apply() if same in active else _zeros(same))
             ]
         self._channels = channels
-        return Build(self._applied, settled, changed)
+        return Build(self._applied, self._search is None, changed)
 
     def finish(self) -> tuple[float, dict[str, Any]]:
         error, corrected = self._error(self._settings.probes), self._settings.probes > 0
@@ -150,7 +156,8 @@ class InterpolatedExchange:
         error = self._error(_WATCHING_PROBES).size
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / self._atoms)
         at_limit = self._count(pairs, self._rank) == self._count(pairs, math.inf)
-        if search.accepts(error, at_limit):
+        few = self._count(pairs, self._rank) <= _FEW_POINTS
+        if (few and error <= self._tolerance) or search.accepts(error, at_limit):
             self._search = None
             return True
         self._rank, self._points = search.rank, None
@@ -174,10 +181,10 @@ class InterpolatedExchange:
         """What turns the plain energy into the one whose error is exactly the residuals' energy."""
         with self._timer("probes"):
             energies = [fit.doubly_fitted_energy() for fit in self._fits]
-            spins = sorted({c.slot.spin for c in self._channels if c.occupations.any()})
+            spins = sorted({each.slot.spin for each in self._channels if _occupied([each])})
             return sum(
                 self._plain_energy(spin) - energy
-                for spin, energy in zip(spins, energies, strict=False)
+                for spin, energy in zip(spins, energies, strict=True)
                 if energy is not None
             )
 
@@ -188,6 +195,10 @@ class InterpolatedExchange:
             if channel.slot.spin == spin
         ]
         return sum(c.electrons @ matrix.diagonal().real for c, matrix in evaluate(chosen)) / 2
+
+
+def _occupied(channels: Sequence[Channel]) -> bool:
+    return any(each.occupations.max() > NEGLIGIBLE_OCCUPATION for each in channels)
 
 
 def _zeros(channels: list[Channel]) -> list[Any]:

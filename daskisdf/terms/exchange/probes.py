@@ -38,5 +38,5 @@ def probe_products(mixtures: np.ndarray | da.Array) -> np.ndarray:
 def _weighted(overlaps: np.ndarray, occupations: np.ndarray) -> np.ndarray:
     # Columns of equal length scatter less. Only a fixed set of orbitals may be counted in it.
     counted = overlaps[occupations == 1] if np.isin(occupations, (0, 1)).all() else overlaps
-    lengths = np.linalg.norm(counted, axis=0) / np.sqrt(len(counted))
+    lengths = np.linalg.norm(counted, axis=0) / np.sqrt(len(counted)) if len(counted) else 1
     return np.sqrt(np.maximum(occupations, 0))[:, None] * overlaps / lengths
