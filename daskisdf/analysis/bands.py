@@ -1,0 +1,187 @@
+"""A band structure: its path, its gap, and its files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase.cell import Cell
+from ase.dft.kpoints import BandPath, parse_path_string
+from ase.spectrum.band_structure import BandStructure
+
+from daskisdf.errors import InputError
+
+# In eV. An edge is placed off the path only if it lies further than this beyond the path's.
+_SAME_LEVEL = 5e-3
+_SAME_POINT = 1e-6
+_MOST_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A band edge, in eV. `kpoint` is fractional, and `place` says in words where that is."""
+
+    energy: float
+    spin: int
+    kpoint: tuple[float, ...]
+    place: str
+
+
+@dataclass(frozen=True)
+class Gap:
+    """In eV. `smallest_direct` is between bands of one spin at one point of the path."""
+
+    valence: Edge
+    conduction: Edge
+    smallest_direct: float
+
+    @property
+    def size(self) -> float:
+        return self.conduction.energy - self.valence.energy
+
+    @property
+    def is_direct(self) -> bool:
+        return self.smallest_direct < self.size + _SAME_LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """`energies` are in eV, on the SCF's scale, by spin, point and band. A metal has no `gap`."""
+
+    path: BandPath
+    energies: np.ndarray
+    fermi_level: float
+    gap: Gap | None
+    functional: str
+
+    @property
+    def reference(self) -> float:
+        """The top of the valence bands, or else the Fermi level."""
+        return self.gap.valence.energy if self.gap else self.fermi_level
+
+    def to_ase(self) -> BandStructure:
+        return BandStructure(self.path, self.energies, self.reference)
+
+
+def path_through(
+    cell: Cell, labels: str | None, points: int | None, special: Mapping[str, Sequence[float]]
+) -> BandPath:
+    """ASE's path for the lattice, or that of the `labels`; `special` names further points."""
+    standard = cell.bandpath(npoints=0)
+    known = standard.special_points | {name: np.array(k, float) for name, k in special.items()}
+    for name, kpoint in special.items():
+        if parse_path_string(name) != [[name]] or not name[:1].isupper():
+            raise InputError(
+                f"{name!r} cannot name a point. Begin with one capital, as in A or X1."
+            )
+        if np.shape(kpoint) != (3,) or not np.isfinite(kpoint).all():
+            raise InputError(f"The point {name} needs three fractional coordinates.")
+    if labels is None and special:
+        raise InputError(f"Give the path that leads through {', '.join(special)} too.")
+    labels = standard.path if labels is None else "".join(labels.replace("-", " ").split())
+    labels = labels.replace("Gamma", "G").replace("\N{GREEK CAPITAL LETTER GAMMA}", "G")
+    stretches = parse_path_string(labels.replace("|", ","))
+    names = [name for stretch in stretches for name in stretch]
+    if unknown := [name for name in names if name not in known] or not all(stretches):
+        fault = f"has no point {unknown[0]!r}" if isinstance(unknown, list) else "needs points"
+        raise InputError(
+            f"The path {labels!r} cannot be followed: it {fault}. This lattice has "
+            f"{', '.join(sorted(known))}, and its usual path is {standard.path}."
+        )
+    for stretch in stretches:
+        steps = np.diff([known[name] for name in stretch], axis=0)
+        if not len(steps) or not steps.any(axis=1).all():
+            raise InputError(f"In the path {labels!r}, every stretch must lead to another point.")
+    if points is not None and not len(names) <= points <= _MOST_POINTS:
+        raise InputError(
+            f"This path needs from {len(names)} to {_MOST_POINTS} points, not {points}."
+        )
+    return cell.bandpath(",".join(map("".join, stretches)), points, special_points=known)
+
+
+def filled_bands(occupations: np.ndarray, weights: np.ndarray) -> list[int] | None:
+    """How many bands of each spin are full, if whole bands hold all the electrons."""
+    filling = occupations * len(occupations) / 2
+    counts = (filling > 0.5).sum(axis=2)
+    whole = abs(counts[:, 0].sum() - filling.sum(axis=(0, 2)) @ weights) < 1e-3
+    return counts[:, 0].tolist() if whole and (counts == counts[:, :1]).all() else None
+
+
+def find_gap(
+    path: BandPath, energies: np.ndarray, filled: list[int], mesh: np.ndarray, on_mesh: np.ndarray
+) -> Gap | None:
+    """The gap above the `filled` bands, over the path and over the SCF's levels `on_mesh`."""
+
+    def edge(offset: int, sign: int) -> Edge:
+        found = []
+        for kpoints, levels, handicap in (path.kpts, energies, 0), (mesh, on_mesh, _SAME_LEVEL):
+            for spin, band in enumerate(np.add(filled, offset)):
+                if 0 <= band < levels.shape[2]:
+                    # Rounded, so that of equivalent points the first is taken.
+                    index = int(np.argmax((sign * levels[spin, :, band]).round(4)))
+                    place = "on the mesh, off the path" if handicap else _place(path, index)
+                    level, kpoint = float(levels[spin, index, band]), kpoints[index].tolist()
+                    found.append((sign * level - handicap, Edge(level, spin, tuple(kpoint), place)))
+        return max(found, key=lambda each: each[0])[1]
+
+    valence, conduction = edge(-1, 1), edge(0, -1)
+    if conduction.energy < valence.energy + _SAME_LEVEL:
+        return None
+    direct = [np.min(e[:, n] - e[:, n - 1]) for e, n in zip(energies, filled, strict=True) if n]
+    return Gap(valence, conduction, float(min(direct)))
+
+
+def write_table(bands: Bands, out: Path) -> None:
+    spins = [""] if len(bands.energies) == 1 else ["_up", "_down"]
+    numbers = range(1, bands.energies.shape[2] + 1)
+    names = ["distance_per_A", "k1", "k2", "k3"] + [
+        f"band{n}{s}_eV" for s in spins for n in numbers
+    ]
+    table = np.column_stack(
+        [bands.path.get_linear_kpoint_axis()[0], bands.path.kpts, *bands.energies]
+    )
+    np.savetxt(out, table, "%.6f", ",", header=",".join(names), comments="")
+
+
+def write_plot(bands: Bands, out: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from daskisdf.analysis.report.plots import COLORS, INK
+
+    distances, ticks, labels = bands.path.get_linear_kpoint_axis()
+    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    axes, jumps = figure.subplots(), np.flatnonzero(np.diff(distances) == 0) + 1
+    for levels, color, name in zip(bands.energies, COLORS, ("up", "down"), strict=False):
+        broken = np.insert(levels - bands.reference, jumps, np.nan, axis=0)
+        axes.plot(np.insert(distances, jumps, np.nan), broken, color=color, lw=1.3)[0].set_label(
+            name
+        )
+    title = f"{bands.functional}: no gap"
+    if gap := bands.gap:
+        title = f"{bands.functional}: gap {gap.size:.2f} eV, {'' if gap.is_direct else 'in'}direct"
+        for edge in gap.valence, gap.conduction:
+            there = distances[abs(bands.path.kpts - edge.kpoint).max(axis=1) < _SAME_POINT]
+            axes.plot(there, 0 * there + edge.energy - bands.reference, "o", color=INK, ms=4)
+    names: dict[float, list[str]] = {}
+    for tick, label in zip(ticks, labels, strict=True):
+        names.setdefault(tick, []).append(r"$\Gamma$" if label == "G" else label)
+    axes.set_xticks(list(names), ["|".join(each) for each in names.values()])
+    axes.axhline(0, color=INK, ls=":", lw=1)
+    axes.grid(axis="x", color="#c9ced6", linewidth=0.6)
+    axes.margins(x=0)
+    axes.set(title=title, ylabel=f"Energy from the {'valence edge' if gap else 'Fermi level'} (eV)")
+    if len(bands.energies) == 2:
+        axes.legend(loc="upper right")
+    figure.savefig(out, dpi=150)
+
+
+def _place(path: BandPath, index: int) -> str:
+    distances, ticks, labels = path.get_linear_kpoint_axis()
+    for label in labels:
+        if label in path.special_points and np.allclose(
+            path.special_points[label], path.kpts[index]
+        ):
+            return f"at {label}"
+    after = int(np.searchsorted(ticks, distances[index]))
+    share = (distances[index] - ticks[after - 1]) / (ticks[after] - ticks[after - 1])
+    return f"{share:.2f} of the way from {labels[after - 1]} to {labels[after]}"

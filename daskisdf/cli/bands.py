@@ -1,0 +1,145 @@
+"""The command that computes a band structure from a store."""
+
+from dataclasses import asdict
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from daskisdf.cli import startup
+from daskisdf.cli.flags import JSON, PLACE, Command, Flag
+from daskisdf.cli.sections import Section, rows
+from daskisdf.cli.terminal import Terminal
+from daskisdf.errors import InputError
+
+if TYPE_CHECKING:
+    from daskisdf.analysis.bands import Bands, Edge
+
+_IMAGES = (".png", ".pdf", ".svg")
+
+
+@click.command(
+    cls=Command,
+    params=[
+        click.Argument(["store"]),
+        click.Argument(["out"], required=False),
+        Flag(
+            "--path",
+            section="Path",
+            metavar="LABELS",
+            help="Such as LGX,KG, where a comma is a jump. Default: ASE's path for the lattice.",
+        ),
+        Flag(
+            "--point",
+            section="Path",
+            metavar="NAME=K1,K2,K3",
+            multiple=True,
+            help="A point of your own for the path, in fractions of the reciprocal vectors.",
+        ),
+        Flag("--points", section="Path", type=int, help="About how many k-points the path gets."),
+        Flag(
+            "--bands",
+            section="Path",
+            type=int,
+            help="Bands of each spin. Default: the run's, and at least four empty ones.",
+        ),
+        *PLACE,
+        Flag("-o", "--output", section="Output", metavar="FILE", help="The same as OUT."),
+        Flag("--overwrite", section="Output", is_flag=True, help="Replace the files."),
+        JSON,
+        Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress."),
+    ],
+)
+@click.pass_obj
+def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None:
+    """The band structure and the gap of the converged run in STORE, with its own functional.
+
+    OUT is the plot (.png, .pdf or .svg), by default run-bands.png beside run.zarr. The levels go
+    beside it as .csv, and as .json in ASE's format.
+    """
+    if out and flags["output"]:
+        raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
+    plot, special = (
+        _plot_file(store, out or flags["output"]),
+        dict(map(_point, flags["point"] or ())),
+    )
+    startup.finish("daskisdf.jobs.bands")
+    from daskisdf.analysis.bands import path_through, write_plot, write_table
+    from daskisdf.analysis.output import staged
+    from daskisdf.io.text import read_toml
+    from daskisdf.jobs import stored_job
+    from daskisdf.jobs.bands import band_structure
+    from daskisdf.parallel.cluster import connect
+
+    terminal.quiet, overwrite = bool(flags["quiet"]), bool(flags["overwrite"])
+    path = path_through(stored_job(store).atoms.cell, flags["path"], flags["points"], special)
+    files = {"plot": plot, "table": plot.with_suffix(".csv"), "ase": plot.with_suffix(".json")}
+    for file in files.values():
+        with staged(file, store, overwrite=overwrite):
+            pass  # refuses now what it would refuse after the work
+    cluster = None if flags["cluster"] is None else read_toml(flags["cluster"])
+    place = {"scheduler": flags["scheduler"], "workers": flags["workers"], "cluster": cluster}
+    with connect(**place, report=terminal.progress):
+        found = band_structure(store, path, bands=flags["bands"])
+    with staged(plot, store, overwrite=overwrite) as draft:
+        write_plot(found, draft)
+        write_table(found, draft.with_suffix(".csv"))
+        found.to_ase().write(draft.with_suffix(".json"))
+    written = "\nWrote " + ", ".join(map(str, files.values()))
+    summary = _summary(found) + Section(written, {name: str(x) for name, x in files.items()})
+    terminal.answer(summary.text.lstrip("\n"), summary.data)
+
+
+def _plot_file(store: str, out: str | None) -> Path:
+    if out is None:
+        named = Path(store) if Path(store).name not in ("", "..") else Path(store).resolve()
+        return named.parent / f"{named.name.removesuffix('.zarr')}-bands.png"
+    if Path(out).suffix.lower() not in _IMAGES:
+        raise InputError(f"The plot's name, {out}, must end in one of {', '.join(_IMAGES)}.")
+    return Path(out)
+
+
+def _point(text: str) -> tuple[str, list[float]]:
+    name, _, numbers = text.partition("=")
+    try:
+        first, second, third = (float(Fraction(x)) for x in numbers.replace(",", " ").split())
+    except (ValueError, ArithmeticError):
+        raise InputError(f"Cannot read the point {text!r}. Write it as A=0.5,0,1/3.") from None
+    return name.strip(), [first, second, third]
+
+
+def _summary(found: "Bands") -> Section:
+    spins, points, count = found.energies.shape
+
+    def described(edge: "Edge") -> str:
+        kpoint = ", ".join(f"{k:z.4f}" for k in edge.kpoint)
+        spin = f", spin {('up', 'down')[edge.spin]}" if spins == 2 else ""
+        return f"{edge.energy:.4f} eV {edge.place}, k = ({kpoint}){spin}"
+
+    gap, lines = found.gap, [("path", f"{found.path.path}: {points} k-points, {count} bands")]
+    if gap:
+        lines += [
+            ("gap", f"{gap.size:.4f} eV, {'' if gap.is_direct else 'in'}direct"),
+            ("valence maximum", described(gap.valence)),
+            ("conduction minimum", described(gap.conduction)),
+            ("smallest direct gap", f"{gap.smallest_direct:.4f} eV"),
+        ]
+    else:
+        lines += [("gap", "none"), ("Fermi level", f"{found.fermi_level:.4f} eV")]
+    distances, ticks, labels = found.path.get_linear_kpoint_axis()
+    data = {
+        "converged": True,
+        "path": found.path.path,
+        "kpoints_fractional": found.path.kpts,
+        "distances_per_A": distances,
+        "labels": list(zip(labels, ticks, strict=True)),
+        "eigenvalues_eV": found.energies,
+        "fermi_level_eV": found.fermi_level,
+        "gap_eV": gap.size if gap else 0.0,
+        "direct": gap and gap.is_direct,
+        "direct_gap_eV": gap and gap.smallest_direct,
+        "valence_maximum": gap and asdict(gap.valence),
+        "conduction_minimum": gap and asdict(gap.conduction),
+    }
+    return Section(rows(f"{found.functional} bands", lines), data)
