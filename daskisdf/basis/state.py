@@ -59,7 +59,7 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The orbitals of a slot, as (bands, stored numbers) in the row layout; occupations run to 1."""
+    """The orbitals of a slot, as (bands, stored numbers) in rows; occupations run to 1."""
 
     slot: Slot
     orbitals: da.Array

@@ -1,4 +1,4 @@
-"""Frames as flat dictionaries of arrays, for a checkpoint. The names are part of the store format."""
+"""Frames as flat dictionaries of arrays, for a checkpoint. The names are in the store format."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

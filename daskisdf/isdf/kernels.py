@@ -14,7 +14,7 @@ RIDGE = 1e-10
 def point_weights(
     values: np.ndarray, left: np.ndarray, right: np.ndarray, weight: str | float
 ) -> np.ndarray:
-    """The K-means weight: a sum (eq. 16 of arXiv:2208.07731) or a product (eqs. 14, 15) of moduli."""
+    """A sum (eq. 16 of arXiv:2208.07731) or a product (eqs. 14, 15) of moduli, for K-means."""
     exponent = (EXPONENTS | PRODUCTS)[weight] if isinstance(weight, str) else weight
     powers = widened(squared_modulus(values)) ** (exponent / 2)
     first, second = left ** (exponent / 2) @ powers, right ** (exponent / 2) @ powers

@@ -100,7 +100,7 @@ def block_keys(array: da.Array) -> list[tuple[str, int, int]]:
 def assemble(
     label: str, kernel: Kernel, arguments: Iterable[Sequence[Any]], chunks: Chunks, dtype: DTypeLike
 ) -> da.Array:
-    """The array whose n-th block is `kernel` of the n-th arguments; arrays give their n-th block."""
+    """The array whose n-th block is `kernel` of the n-th arguments; arrays give that block."""
     layer = _Layer(label)
     for block, block_arguments in enumerate(arguments):
         layer.add((layer.name, *divmod(block, len(chunks[1]))), kernel, block_arguments, block)

@@ -88,7 +88,7 @@ def solve(
         arguments = (ritz.residuals, active, hamiltonian.slot.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=len(active))
         ritz, functions, applied = yield from _extend(
-            cheap or hamiltonian, space, functions, applied, new, bands, ritz.kinetic
+            cheap or hamiltonian, space, functions, applied, new, bands, ritz.kinetic, bool(cheap)
         )
     return Solution(ritz.orbitals, ritz.space.levels, ritz.errors + hidden, first_error)
 
@@ -101,13 +101,14 @@ def _extend(
     new: da.Array,
     bands: int,
     kinetic: np.ndarray | None = None,
+    cheap: bool = False,
 ) -> Steps[tuple[_Ritz, list[da.Array], list[da.Array]]]:
     """One graph: H times the new functions, Rayleigh-Ritz, and the residuals."""
     slot = hamiltonian.slot
     functions, applied = [*functions, new], [*applied, hamiltonian.apply(new)]
     projected = sum_blocks("overlap", subspace.projections, functions, applied)
     single = kernels.is_single(new.dtype)
-    grown = then("rayleigh-ritz", subspace.extend, space, projected, bands, single)
+    grown = then("rayleigh-ritz", subspace.extend, space, projected, bands, single, cheap)
     vectors = then("rayleigh-ritz", attrgetter("vectors"), grown)
     levels = then("rayleigh-ritz", attrgetter("levels"), grown)
     orbitals, products = (combine(sets, vectors, bands) for sets in (functions, applied))

@@ -16,7 +16,7 @@ _SPIN_METRIC = 1 / np.pi
 
 
 class DensityMixer:
-    """Learns how the residual responds to the density, and keeps that when the Hamiltonian changes."""
+    """Learns how the residual responds to the density, and keeps that when H changes."""
 
     def __init__(self, sphere: Sphere, spins: int, metal: bool) -> None:
         squares = 2 * sphere.kinetic

@@ -136,10 +136,11 @@ def _filling(
     if magnetization is None:
         counts: tuple[float, ...] = (total,)
         if not settings.smearing and not _is_whole(total / 2):
+            fault = "odd" if _is_whole(total) else "not whole"
             raise InputError(
-                f"The number of electrons, {total:g}, is {'odd' if _is_whole(total) else 'not whole'}"
-                ", so it cannot fill bands in pairs. Turn spin on with magnetization (1 for a "
-                "doublet), or set smearing and smearing_width."
+                f"The number of electrons, {total:g}, is {fault}, so it cannot fill bands in "
+                "pairs. Turn spin on with magnetization (1 for a doublet), or set smearing and "
+                "smearing_width."
             )
     else:
         counts = ((total + magnetization) / 2, (total - magnetization) / 2)
@@ -149,8 +150,8 @@ def _filling(
             )
         if not settings.smearing and not all(map(_is_whole, counts)):
             raise InputError(
-                f"The {origin}, {magnetization:g}, splits {total:g} electrons into {counts[0]:g} up "
-                f"and {counts[1]:g} down. Set a magnetization that gives whole numbers, or set "
+                f"The {origin}, {magnetization:g}, splits {total:g} electrons into {counts[0]:g} "
+                f"up and {counts[1]:g} down. Set a magnetization that gives whole numbers, or set "
                 "smearing and smearing_width."
             )
         counts = tuple(count if count > _WHOLE else 0.0 for count in counts)

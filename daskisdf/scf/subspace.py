@@ -15,6 +15,8 @@ _SLOWEST = 0.5
 # A unit vector may be the sum of parts with this squared norm, in single and in double precision.
 # With more, rounding makes up directions, whose levels can lie far below the true ones.
 _MOST_CANCELLATION = {True: 3e3, False: 1e9}
+# Taking this much of the old subspace out of a direction magnifies the error of a cheap H as much.
+_MOST_CHEAP_OVERLAP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,8 @@ def projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> np.ndarray
     return kernels.widened(np.array(products).conj())
 
 
-def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool) -> Subspace:
-    """Add functions, given their `projections` on the old ones and on themselves."""
+def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool, cheap: bool) -> Subspace:
+    """Add functions, given their `projections`. `cheap` says that H was approximated on them."""
     known = len(old.frame)
     overlap, coupling = old.frame.conj().T @ projected[:, :known]
     gram, own = (kernels.hermitian_part(matrix) for matrix in projected[:, known:])
@@ -55,6 +57,8 @@ def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool) -> Su
     overlap = overlap @ rest
     columns = np.vstack([-old.frame @ overlap, rest])
     sound = norms @ kernels.squared_modulus(columns) < limit
+    if cheap:
+        sound &= kernels.squared_modulus(overlap).sum(axis=0) < _MOST_CHEAP_OVERLAP
     rest, overlap, columns = rest[:, sound], overlap[:, sound], columns[:, sound]
     coupling, own = coupling @ rest, rest.conj().T @ own @ rest
     between = coupling - old.hamiltonian @ overlap

@@ -46,7 +46,7 @@ class SpinFit(Protocol):
         """K times the orbitals of each channel, evaluated."""
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
-        """For each probe, an estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
+        """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
 
     def doubly_fitted_energy(self) -> float | None:
         """The energy with both pair densities fitted, or None if that is the plain one."""

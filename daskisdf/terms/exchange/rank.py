@@ -12,7 +12,7 @@ _MOST_TRIES_DOWN = 3
 
 
 class RankSearch:
-    """Try `rank`, then tell `accepts` its error; if that is not accepted, `rank` is the next try."""
+    """Try `rank`, and tell `accepts` its error; if it is refused, `rank` is the next try."""
 
     def __init__(self, tolerance: float, rank: float = _FIRST) -> None:
         self.rank = rank
