@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from daskisdf.errors import ConvergenceError, InputError
     from daskisdf.io.store import open_run
     from daskisdf.io.structures import read_structure
+    from daskisdf.jobs.bands import band_structure
 
 __version__ = "0.1.0"
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "DaskISDF",
     "InputError",
     "__version__",
+    "band_structure",
     "open_run",
     "read_structure",
 ]
@@ -24,6 +26,7 @@ _HOMES = {
     "ConvergenceError": "errors",
     "DaskISDF": "calculator",
     "InputError": "errors",
+    "band_structure": "jobs.bands",
     "open_run": "io.store",
     "read_structure": "io.structures",
 }

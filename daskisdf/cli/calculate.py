@@ -19,6 +19,7 @@ from daskisdf.cli.flags import (
     Command,
     given,
     model_flags,
+    place_of,
 )
 from daskisdf.cli.live import Live
 from daskisdf.cli.sections import Section
@@ -108,15 +109,10 @@ def _carry_out(
     from daskisdf.cli.summary import outcome_section
 
     terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
-    cluster = None if flags["cluster"] is None else _cluster_file(flags["cluster"])
+    place = place_of(flags)
     terminal.result(head.text)
     startup.finish("daskisdf.dynamics.engine")
-    with connect(
-        scheduler=flags["scheduler"],
-        workers=flags["workers"],
-        cluster=cluster,
-        report=terminal.progress,
-    ) as client:
+    with connect(**place, report=terminal.progress) as client:
         live, dashboard = Live(terminal, kind), dashboard_observer(client, title)
 
         def observer(progress: ScfProgress | StepProgress) -> None:
@@ -133,13 +129,6 @@ def _carry_out(
     terminal.answer(summary.text, head.data | summary.data)
     if not outcome.finished:
         raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)
-
-
-def _cluster_file(path: str) -> Mapping[str, Any]:
-    from daskisdf.io.tables import read_table
-    from daskisdf.parallel.cluster.description import Description
-
-    return read_table(path, Description)
 
 
 scf = _job_command("scf", "scf", f"Energy, forces and levels.\n\n{_FILE}")

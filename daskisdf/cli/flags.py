@@ -98,6 +98,17 @@ def given(model: type[UserModel], flags: Mapping[str, Any]) -> dict[str, Any]:
     return {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
 
 
+def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `connect`, from the flags in `PLACE`."""
+    place = {name: flags[name] for name in ("scheduler", "workers", "cluster")}
+    if place["cluster"] is not None:
+        from daskisdf.io.tables import read_table
+        from daskisdf.parallel.cluster.description import Description
+
+        place["cluster"] = read_table(place["cluster"], Description)
+    return place
+
+
 def _field_flag(section: str, model: type[UserModel], name: str) -> Flag:
     flag, kind = "--" + name.replace("_", "-"), model.kind(name)
     default, description = model.default_text(name), model.model_fields[name].description

@@ -5,6 +5,7 @@ A thermostat keeps no state: its variables are the array `bath`, which goes into
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -60,7 +61,7 @@ class NoseHooverChain:
     def time_constant(self) -> float:
         return math.sqrt(self.mass / (self.degrees * self.thermal_energy))
 
-    @property
+    @cached_property
     def masses(self) -> list[float]:
         return [self.mass] + [self.mass / self.degrees] * (self.length - 1)
 

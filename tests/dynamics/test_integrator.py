@@ -114,9 +114,10 @@ def quartic_ring(positions):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nose-hoover", "chain", "csvr"])
-def test_thermostats_give_the_canonical_mean_and_variance_of_the_kinetic_energy(name):
-    thermostat = thermostats(12, time=25 * FEMTOSECOND)[name]
+@pytest.mark.parametrize(("name", "time"), [("nose-hoover", 8), ("chain", 25), ("csvr", 25)])
+def test_thermostats_give_the_canonical_mean_and_variance_of_the_kinetic_energy(name, time):
+    """A single Nose-Hoover that is slower than the bonds rings for longer than this run."""
+    thermostat = thermostats(12, time=time * FEMTOSECOND)[name]
     integrator = Integrator(MASSES, FREE, thermostat, 3 * FEMTOSECOND)
     run = phases(integrator, 25000, full=quartic_ring, positions=np.zeros((5, 3)))
     kinetic = np.array([kinetic_energy(phase.velocities, MASSES) for phase in run])[500:] / KT
