@@ -50,6 +50,11 @@ start() {
     for program in munged slurmctld slurmd sbatch; do
         command -v $program > /dev/null || fail "no $program: install slurm-wlm and munge"
     done
+    # The daemons listen on the address of this machine's name, whatever slurm.conf says.
+    local address
+    address=$(getent ahostsv4 "$(hostname)" | awk 'NR == 1 { print $1 }') || true
+    [[ $address == 127.* ]] ||
+        fail "Slurm would not stay on loopback: let /etc/hosts give $(hostname) as 127.0.0.1"
     stopped slurmctld || fail "a Slurm already runs in $folder"
     mkdir -p "$folder"
     [[ -O $folder ]] || fail "$folder belongs to another user"
@@ -61,7 +66,7 @@ start() {
     local port=${SLURM_PORT:-16817}
     cat > "$SLURM_CONF" << END
 ClusterName=local
-SlurmctldHost=localhost(127.0.0.1)
+SlurmctldHost=localhost($address)
 SlurmctldPort=$port
 SlurmdPort=$((port + 1))
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -87,7 +92,7 @@ SlurmdPidFile=$folder/slurmd.pid
 SlurmctldLogFile=$folder/slurmctld.log
 SlurmdLogFile=$folder/slurmd.log
 # More cores than there may be, so that a job and its successor can overlap.
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=$((2 * $(nproc) + 4)) RealMemory=$(awk '/^MemTotal/ { print int($2 / 1024) }' /proc/meminfo)
+NodeName=localhost NodeAddr=$address CPUs=$((2 * $(nproc) + 4)) RealMemory=$(awk '/^MemTotal/ { print int($2 / 1024) }' /proc/meminfo)
 PartitionName=local Nodes=localhost Default=YES MaxTime=INFINITE State=UP
 END
     trap 'tail -n 15 "$folder"/*.log >&2; stop' EXIT

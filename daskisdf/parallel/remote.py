@@ -11,6 +11,8 @@ from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
 
 # Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+# Else Dask opens a span for each graph, and scheduler and workers keep its metrics for ever.
+_SPAN = "daskisdf"
 
 
 def run_on_cluster(
@@ -50,8 +52,12 @@ def _submit(client: Client, graph: Graph, wanted: list[Any]) -> dict[Any, Future
     workers = defaultdict(tuple, {key: (homes[key],) for key in tasks.keys() & homes.keys()})
     # A home is only a wish, as the worker may be gone by then.
     loose = defaultdict(bool, dict.fromkeys(workers, True))
-    wishes = dask.annotate(workers=workers.__getitem__, allow_other_workers=loose.__getitem__)
-    with wishes, dask.config.set(_QUIET):
+    annotations = dask.annotate(
+        workers=workers.__getitem__,
+        allow_other_workers=loose.__getitem__,
+        span={"name": (_SPAN,), "ids": (_SPAN,)},
+    )
+    with annotations, dask.config.set(_QUIET):
         return known | dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))
 
 
@@ -72,4 +78,8 @@ def _forget_history(keys: list[Any], dask_scheduler: Any) -> None:
             if not source.dependents and not source.who_wants:
                 unneeded[source.key] = "forgotten"
         task.dependencies.clear()
+        task.group.dependencies.clear()
     dask_scheduler.transitions(unneeded, stimulus_id="daskisdf-forget-history")
+    if span := getattr(dask_scheduler.extensions.get("spans"), "spans", {}).get(_SPAN):
+        span.groups.intersection_update(dask_scheduler.task_groups.values())
+        span._metadata = None

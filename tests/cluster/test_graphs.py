@@ -1,10 +1,14 @@
 """Graphs on a `distributed` client: where blocks lie, what moves, and what is forgotten."""
 
+import gc
+
 import dask.array as da
 import numpy as np
 import pytest
 from clusters import eventually
 from distributed import Client, LocalCluster, futures_of
+from distributed.scheduler import TaskGroup
+from distributed.spans import Span
 
 from daskisdf.parallel import layouts
 from daskisdf.parallel.algebra import orthonormalize, overlap
@@ -74,9 +78,22 @@ def test_an_iteration_leaves_no_history_on_the_scheduler(client):
     for _ in range(3):
         array, gram = evaluate(orthonormalize(through_bands(array)), overlap(array, array))
     np.testing.assert_allclose(gram, np.eye(len(VALUES)), atol=1e-6)
-    eventually(lambda: set(tasks) == set(block_keys(array)), seconds=20)
+    held = set(block_keys(array))
+    eventually(lambda: set(tasks) == held, seconds=20)
     del array
     eventually(lambda: not tasks, seconds=20)
+
+
+def test_an_iteration_leaves_no_statistics_that_grow(client):
+    def records(array, iterations):
+        for _ in range(iterations):
+            array = evaluate(map_blocks("rotate", np.negative, array))
+        client.cluster.scheduler.computations.clear()  # Dask bounds these itself
+        gc.collect()
+        return array, sum(type(each) in (Span, TaskGroup) for each in gc.get_objects())
+
+    array, early = records(spread(2), 2)
+    assert records(array, 12)[1] < early + 4
 
 
 def test_a_users_array_and_a_large_shared_one_reach_the_tasks(client):

@@ -19,6 +19,12 @@ SLURM = {"system": "slurm", **SMALL_JOB, "wait": "2 min"}
 WARN = "scancel --batch --signal=USR1 $SLURM_JOB_ID; sleep 20 & wait"
 
 
+def test_the_local_slurm_listens_on_loopback_only(slurm_daemons):
+    pids = [int(file.read_text()) for file in Path(slurm_daemons).parent.glob("*.pid")]
+    assert len(pids) == 3
+    assert {host.split(".")[0] for host in listening_hosts(pids)} == {"127"}
+
+
 def test_a_queue_cluster_is_closed_to_others_and_replaces_a_cancelled_job(squeue, monkeypatch):
     Path("my runs").mkdir()
     monkeypatch.chdir("my runs")

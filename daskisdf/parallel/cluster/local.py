@@ -22,6 +22,7 @@ from daskisdf.parallel.cluster.environment import (
 from daskisdf.parallel.cluster.workers import Crew
 
 _LEAST_MEMORY = 300e6
+_PATIENCE_SECONDS = 120.0
 
 
 @contextmanager
@@ -42,13 +43,15 @@ def local_crew(workers: int, report: Callable[[str], None]) -> Iterator[Crew]:
         plugins=(_IgnoreInterrupts(),),
     )
     settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_VARIABLES.items()}
+    # Dask gives a killed worker 15 s to come back, and then closes its nanny for good.
+    settings["distributed.deploy.lost-worker-timeout"] = _PATIENCE_SECONDS
     with _environment_restored(), dask.config.set(settings), own_client(start) as client:
         yield Crew(
             client,
             report,
             to_start=workers,
             to_continue=workers,
-            patience=120.0,
+            patience=_PATIENCE_SECONDS,
             dashboard=page_link(client),
             remedy="The machine may be out of memory: try fewer --workers.",
         )
