@@ -15,6 +15,7 @@ from daskisdf.parallel.graph import sum_blocks
 from daskisdf.parallel.kernels import squared_modulus, widened
 from daskisdf.parallel.layouts import by_band
 from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.mesh.fit import points_factor
 from daskisdf.terms.exchange.probes import probe_coefficients, probe_products
 
 # The exchange energy that may lie beyond the cutoff, in Ha for each atom.
@@ -23,6 +24,8 @@ _PROBES = 16
 _SAMPLED_KPOINTS = 4
 # For each grid point, in the time of one multiplication and addition of a matrix product.
 _FFT_COST = 150
+# The same for an interpolation point's Poisson solve and its transforms over the mesh.
+_MESH_COST = 1100
 _TYPICAL_RANK = 11
 
 
@@ -59,15 +62,17 @@ def choose_cutoff(
 
 
 def cheaper_method(channels: Sequence[Channel], rank: float | str, kpoints: int) -> str:
-    """Compare the arithmetic of one build for each grid point."""
-    if kpoints > 1:
-        return "exact"
+    """Compare the arithmetic of one build for each grid point and k-point."""
     channel = max(channels, key=lambda each: each.occupations.sum())
     bands, occupied = channel.bands, int(np.sum(channel.occupations > 1e-10))
     width = 1 if channel.slot.sphere.real else 2
-    exact = (occupied * bands - occupied**2 / 2) * 2.5 * _FFT_COST * width
+    exact = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * _FFT_COST * width
     points = (_TYPICAL_RANK if isinstance(rank, str) else rank) * math.sqrt(occupied * bands)
-    fitted = points * (3 * bands * width**2 + 0.6 * points + 4 * _FFT_COST)
+    if kpoints > 1:
+        points *= points_factor(kpoints)
+        fitted = points * (4 * bands * width**2 + 1.6 * points + _MESH_COST)
+    else:
+        fitted = points * (3 * bands * width**2 + 0.6 * points + 4 * _FFT_COST)
     # The fit also needs points and probes, and has an error.
     return "isdf" if 1.3 * fitted < exact else "exact"
 
