@@ -11,6 +11,8 @@ from daskisdf.parallel.kernels import is_single, matched, squared_modulus
 
 # Grid points in one batch of transforms, so that it stays in the cache.
 BATCH_POINTS = 2**17
+# A sphere that spans more of its grid than this is faster in one plain transform.
+_WORTH_SKIPPING = 0.8
 
 
 def batches(count: int, points: int) -> Iterator[slice]:
@@ -37,6 +39,9 @@ class _Plan:
         every = slice(None)
         self.passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]
         self.passes += [(2, (every, every, every, s3)) for s3 in filled3]
+        self.axes: tuple[int, ...] = (3,)
+        if np.ptp(waves[:, 1]) + 1 > _WORTH_SKIPPING * n2:
+            self.passes, self.axes = [], (1, 2, 3)
 
 
 _plan = lru_cache(maxsize=512)(_Plan)
@@ -54,6 +59,7 @@ class Transform:
         offsets = np.arange(batch)[:, None] * self._box[0].size
         self._index, self._mirror = offsets + plan.index, offsets + plan.mirror
         self._plane, self._passes = plan.plane, plan.passes
+        self._axes = plan.axes
         self._unscale = matched(1 / sphere.scale, like)
         self._rescale = matched(sphere.scale / sphere.points, like)
 
@@ -69,16 +75,16 @@ class Transform:
             c2c(box[region], axes=(axis,), forward=False, out=box[region])
         values = self._values[:count]
         if self._sphere.real:
-            c2r(box, axes=(3,), lastsize=values.shape[3], forward=False, out=values)
+            c2r(box, self._axes, values.shape[3], False, out=values, allow_overwriting_input=True)
         else:
-            c2c(box, axes=(3,), forward=False, out=values)
+            c2c(box, axes=self._axes, forward=False, out=values)
         return values.reshape(count, -1)
 
     def to_sphere(self, values: np.ndarray) -> np.ndarray:
         count = len(values)
         box = self._box[:count]
         first = r2c if self._sphere.real else c2c
-        first(values.reshape(count, *self._sphere.shape), axes=(3,), out=box)
+        first(values.reshape(count, *self._sphere.shape), axes=self._axes, out=box)
         for axis, region in reversed(self._passes):
             c2c(box[region], axes=(axis,), out=box[region])
         if self._sphere.real:
@@ -128,16 +134,17 @@ def summed_squares(stored: np.ndarray, sphere: Sphere, weights: np.ndarray) -> n
     return total.astype(float)
 
 
-def convolve(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Convolve a batch of 3D functions in place; `kernel` covers the box of their transform."""
+def convolve(values: np.ndarray, kernel: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Convolve a batch of 3D functions, by default in place; `kernel` covers their transform."""
+    out = values if out is None else out
     if np.iscomplexobj(values):
-        c2c(values, axes=(1, 2, 3), out=values)
-        values *= kernel
-        return c2c(values, axes=(1, 2, 3), forward=False, out=values)
+        c2c(values, axes=(1, 2, 3), out=out)
+        out *= kernel
+        return c2c(out, axes=(1, 2, 3), forward=False, out=out)
     box = r2c(values, axes=(1, 2, 3))
     box *= kernel
     size = values.shape[3]
-    return c2r(box, (1, 2, 3), size, forward=False, out=values, allow_overwriting_input=True)
+    return c2r(box, (1, 2, 3), size, forward=False, out=out, allow_overwriting_input=True)
 
 
 def _filled(indices: np.ndarray, length: int) -> list[slice]:

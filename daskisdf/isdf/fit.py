@@ -46,8 +46,10 @@ class Fit:
         return tiled.solve_upper(self.factor, tiled.solve_lower(self.factor, sides))
 
 
-def factorize(pairs: Pairs, points: np.ndarray, layout: Layout) -> Fit:
-    """Set up the fit of `pairs` at the sorted flat grid indices `points`."""
+def balanced_samples(
+    pairs: Pairs, points: np.ndarray, layout: Layout
+) -> tuple[list[da.Array], list[np.ndarray]]:
+    """The `samples` and the `balance` of a fit."""
     tiles = [points[span] for span in spans(layout.tiles(len(points)))]
     norms = pairs.norms()
     balance = [kernels.balancing(norms[tile]) for tile in tiles]
@@ -55,8 +57,14 @@ def factorize(pairs: Pairs, points: np.ndarray, layout: Layout) -> Fit:
         sample(pairs.values, tile, np.sqrt(factor))
         for tile, factor in zip(tiles, balance, strict=True)
     ]
+    return samples, balance
+
+
+def factorize(pairs: Pairs, points: np.ndarray, layout: Layout) -> Fit:
+    """Set up the fit of `pairs` at the sorted flat grid indices `points`."""
+    samples, balance = balanced_samples(pairs, points, layout)
     factor = tiled.cholesky(
-        [[_gram_tile(pairs, samples, i, j) for j in range(i + 1)] for i in range(len(tiles))]
+        [[_gram_tile(pairs, samples, i, j) for j in range(i + 1)] for i in range(len(samples))]
     )
     sizes = [defer("cholesky", np.linalg.norm, tiled.whole(row[-1])) for row in factor]
     samples, factor, sizes = evaluate(samples, factor, sizes)

@@ -20,7 +20,7 @@ from daskisdf.scf.occupations import Filled, Filling
 from daskisdf.terms.operator import Operator
 
 # The mean error allowed in the empty levels, in Ha, whatever the tolerance; spare bands count less.
-_EMPTY_LEVEL, _SPARE = 2e-6, 1e-3
+_EMPTY_LEVEL, _SPARE = 1e-5, 1e-3
 # The eigensolver cuts its error by this much, and to this part of the density's.
 _REDUCTION, _BELOW_DENSITY = 0.03, 0.1
 _EIGENSOLVER_STEPS = 6

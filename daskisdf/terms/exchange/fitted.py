@@ -26,7 +26,7 @@ from daskisdf.terms.exchange.pairwise import NEGLIGIBLE_OCCUPATION
 from daskisdf.terms.exchange.probes import probe_coefficients, probe_products
 
 # Beyond this magnification of rounding errors, the fit is done in double precision.
-_SINGLE_PRECISION_LIMIT = 300
+SINGLE_PRECISION_LIMIT = 300
 
 
 class GammaFit:
@@ -41,17 +41,10 @@ class GammaFit:
         layout: Layout,
     ) -> None:
         (self._channel,), self._sphere = channels, interaction.pairs
-        self._kernel = interaction.on_sphere()
-        self._fit = fit = factorize(pairs, points, layout)
-        self._values = pairs.values
-        if fit.amplification > _SINGLE_PRECISION_LIMIT:
-            self._values = evaluate(with_precision(pairs.values, single=False))
+        self._interaction, self._kernel = interaction, interaction.on_sphere()
+        self._pairs, self._values = pairs, pairs.values
         self._rows = split(self._sphere.size, self._values.npartitions)
-        sides = [
-            evaluate(_to_sphere(fit.overlaps(tile, self._values), self._sphere, self._rows))
-            for tile in range(len(fit.samples))
-        ]
-        self._vectors: list[da.Array] = evaluate(fit.solve(sides))
+        self._samples = self._solve(points, layout)
 
     @staticmethod
     def pairs_of(channels: Sequence[Channel], interaction: Interaction, layout: Layout) -> Pairs:
@@ -67,30 +60,26 @@ class GammaFit:
     def apply(self) -> list[da.Array]:
         """K times the orbitals."""
         values, slot, total = self._values, self._channel.slot, None
-        kernel = share("exchange-kernel", self._kernel)
-        for vectors, samples in zip(self._vectors, self._fit.samples, strict=True):
-            arguments = (by_band(vectors), kernel, self._sphere)
-            potentials = map_blocks("poisson", _poisson, *arguments, columns=self._sphere.points)
-            potentials = by_row(potentials, values.chunks[1])
-            arguments = (values, potentials, whole(samples), self._fit.pairs.left, total)
+        for tile, samples in enumerate(self._samples):
+            arguments = (values, self._potentials(tile), whole(samples), self._pairs.left, total)
             total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
-        applied = _to_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
+        applied = on_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
         return [evaluate(with_precision(applied, kernels.is_single(self._channel.orbitals.dtype)))]
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
-        """Estimates of 1/2 sum f_i f_j (r_ij|v|r_ij), one for each probe; r is what the fit misses."""
+        """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
         coefficients = probe_coefficients(self._channel, probes, seed)
         rows = probes if self._channel.slot.sphere.real else 2 * probes
-        dtype = self._vectors[0].dtype
+        dtype = np.finfo(self._values.dtype).dtype
         products = map_blocks(
             "probes", _products, self._values, coefficients, rows=rows, dtype=dtype
         )
-        at_points = [
+        at_points: list[object] = [
             whole(map_blocks("probes", _products, samples, coefficients, rows=rows, dtype=float))
-            for samples in self._fit.samples
+            for samples in self._samples
         ]
-        arguments = (_to_sphere(products, self._sphere, self._rows), self._vectors, at_points)
-        energies = evaluate(sum_blocks("probes", _residual_energies, *arguments, self._kernels()))
+        missed = self._missed(products, at_points)
+        energies = evaluate(sum_blocks("probes", kernels.weighted_norms, missed, self._kernels()))
         return self._channel.slot.weight / 2 * energies.reshape(-1, probes).sum(axis=0)
 
     def doubly_fitted_energy(self) -> float | None:
@@ -99,7 +88,7 @@ class GammaFit:
         They are equal when the fit weighs the pairs as the energy does, for then the residual is
         orthogonal to the fit.
         """
-        pairs, samples = self._fit.pairs, [whole(tile) for tile in self._fit.samples]
+        pairs, samples = self._pairs, [whole(tile) for tile in self._samples]
         if np.array_equal(pairs.left, pairs.right):
             return None
         rows = [
@@ -115,6 +104,29 @@ class GammaFit:
         ]
         return -self._channel.slot.weight / 2 * sum(evaluate(rows))
 
+    def _solve(self, points: np.ndarray, layout: Layout) -> list[da.Array]:
+        """Find Theta, and return the tiles of samples that go with it."""
+        fit = factorize(self._pairs, points, layout)
+        if fit.amplification > SINGLE_PRECISION_LIMIT:
+            self._values = evaluate(with_precision(self._values, single=False))
+        sides = [
+            evaluate(on_sphere(fit.overlaps(tile, self._values), self._sphere, self._rows))
+            for tile in range(len(fit.samples))
+        ]
+        self._vectors: list[da.Array] = evaluate(fit.solve(sides))
+        return fit.samples
+
+    def _potentials(self, tile: int) -> da.Array:
+        kernel = share("exchange-kernel", self._kernel)
+        arguments = (by_band(self._vectors[tile]), kernel, self._sphere)
+        potentials = map_blocks("poisson", _poisson, *arguments, columns=self._sphere.points)
+        return by_row(potentials, self._values.chunks[1])
+
+    def _missed(self, products: da.Array, at_points: list[object]) -> da.Array:
+        """What the fit misses of functions on the grid, on the sphere."""
+        stored = on_sphere(products, self._sphere, self._rows)
+        return map_blocks("probes", _less_fit, stored, self._vectors, at_points)
+
     def _kernels(self) -> EachBlock:
         return EachBlock(self._kernel[span] for span in spans(self._rows))
 
@@ -124,7 +136,7 @@ def _to_grid(stored: da.Array, sphere: Sphere, rows: tuple[int, ...]) -> da.Arra
     return by_row(map_blocks("fft", fourier.to_grid, stored, sphere, columns=sphere.points), rows)
 
 
-def _to_sphere(values: da.Array, sphere: Sphere, rows: tuple[int, ...]) -> da.Array:
+def on_sphere(values: da.Array, sphere: Sphere, rows: tuple[int, ...]) -> da.Array:
     stored = map_blocks("fft", fourier.to_sphere, by_band(values), sphere, columns=sphere.size)
     return by_row(stored, rows)
 
@@ -151,11 +163,10 @@ def _products(values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return probe_products(kernels.combine([values], coefficients))
 
 
-def _residual_energies(
-    products: np.ndarray, vectors: list[np.ndarray], at_points: list[np.ndarray], kernel: np.ndarray
+def _less_fit(
+    products: np.ndarray, vectors: list[np.ndarray], at_points: list[np.ndarray]
 ) -> np.ndarray:
-    fitted = kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
-    return kernels.weighted_norms(products - fitted, kernel)
+    return products - kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
 
 
 def _tile_row_energy(

@@ -20,9 +20,7 @@ from daskisdf.parallel.layouts import Layout
 from daskisdf.progress import Timer
 from daskisdf.settings import Settings
 from daskisdf.terms.exchange.build import Build, SpinFit
-from daskisdf.terms.exchange.fitted import GammaFit
 from daskisdf.terms.exchange.kernel import Interaction
-from daskisdf.terms.exchange.mesh import MeshFit
 from daskisdf.terms.exchange.pairwise import NEGLIGIBLE_OCCUPATION
 from daskisdf.terms.exchange.rank import RankSearch
 
@@ -52,6 +50,7 @@ class InterpolatedExchange:
 
     def __init__(
         self,
+        kind: type[SpinFit],
         interaction: Interaction,
         layout: Layout,
         settings: Settings,
@@ -62,7 +61,7 @@ class InterpolatedExchange:
     ) -> None:
         self._interaction, self._layout, self._settings = interaction, layout, settings
         self._atoms, self._timer, self._hold_rank = atoms, timer, hold_rank
-        self._kind: type[SpinFit] = GammaFit if interaction.mesh.is_gamma else MeshFit
+        self._kind = kind
         self._tolerance = settings.fit_tolerance * atoms
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
@@ -129,7 +128,7 @@ class InterpolatedExchange:
         if move or self._points is None:
             with self._timer("interpolation points"):
                 self._points = self._choose_points(pairs)
-        with self._timer("exchange"):
+        with self._timer("fit"):
             self._fits = [
                 self._kind(same, each, self._points, self._interaction, self._layout)
                 for same, each in zip(spins, pairs, strict=True)

@@ -12,7 +12,7 @@ from daskisdf.basis.noise import noise
 from daskisdf.basis.state import Channel
 from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.graph import defer
-from daskisdf.parallel.kernels import is_single
+from daskisdf.parallel.kernels import is_single, squared_modulus
 
 _STREAM = 1
 
@@ -36,7 +36,11 @@ def probe_products(mixtures: np.ndarray | da.Array) -> np.ndarray:
 
 
 def _weighted(overlaps: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-    # Columns of equal length scatter less. Only a fixed set of orbitals may be counted in it.
-    counted = overlaps[occupations == 1] if np.isin(occupations, (0, 1)).all() else overlaps
-    lengths = np.linalg.norm(counted, axis=0) / np.sqrt(len(counted)) if len(counted) else 1
-    return np.sqrt(np.maximum(occupations, 0))[:, None] * overlaps / lengths
+    weights = np.maximum(occupations, 0)
+    coefficients = np.sqrt(weights)[:, None] * overlaps
+    if not weights.any():
+        return coefficients
+    squares = squared_modulus(coefficients).sum(axis=0)
+    # Columns of equal length scatter less, but with unequal weights they would be biased.
+    squares = squares if np.isin(weights, (0, 1)).all() else squares.mean()
+    return coefficients * np.sqrt(weights.sum() / squares)

@@ -8,11 +8,14 @@ from daskisdf.basis.state import Basis, Channel
 from daskisdf.functionals import Functional
 from daskisdf.progress import Timer
 from daskisdf.settings import Settings
-from daskisdf.terms.exchange.build import Build, ExchangeMethod
+from daskisdf.terms.exchange.build import Build, ExchangeMethod, SpinFit
 from daskisdf.terms.exchange.choices import cheaper_method, choose_cutoff, pair_sphere
 from daskisdf.terms.exchange.exact import ExactExchange
+from daskisdf.terms.exchange.fitted import GammaFit
 from daskisdf.terms.exchange.interpolated import InterpolatedExchange
 from daskisdf.terms.exchange.kernel import Interaction
+from daskisdf.terms.exchange.locally_fitted import LocalGammaFit, fits_locally
+from daskisdf.terms.exchange.mesh import MeshFit
 
 logger = logging.getLogger(__name__)
 
@@ -90,4 +93,9 @@ class Exchange:
         if self._saved["method"] == "exact":
             return ExactExchange(interaction, basis.layout)
         arguments = (settings, self._atoms, self._timer, self._trajectory, self._saved)
-        return InterpolatedExchange(interaction, basis.layout, *arguments)
+        return InterpolatedExchange(self._kind(channels), interaction, basis.layout, *arguments)
+
+    def _kind(self, channels: Sequence[Channel]) -> type[SpinFit]:
+        if not self._basis.mesh.is_gamma:
+            return MeshFit
+        return LocalGammaFit if fits_locally(self._settings, channels[0].bands) else GammaFit

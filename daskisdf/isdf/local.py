@@ -1,0 +1,130 @@
+"""Local fits: each row of Theta is its own least-squares problem, solved with the points near it.
+
+Theta is held as an array of (neighbours, grid points) in the row layout, each chunk ordered by
+patch. Its cost grows as the square of the size, and no matrix of all the points is formed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import getitem
+
+import dask.array as da
+import numpy as np
+import scipy.linalg
+
+from daskisdf.basis.grid import Shape
+from daskisdf.isdf import kernels
+from daskisdf.isdf.fit import balanced_samples
+from daskisdf.isdf.pairs import Pairs
+from daskisdf.isdf.patches import Patch, patches_of
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import EachBlock, assemble, blocks, defer, map_blocks
+from daskisdf.parallel.kernels import matched
+from daskisdf.parallel.layouts import Layout, spans
+from daskisdf.parallel.tiled import whole
+
+_NEIGHBOURS_FOR_EACH_RANK = 24
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFit:
+    """`samples` and `amplification` are those of a `Fit`. The pairs must have real vectors."""
+
+    samples: list[da.Array]
+    patches: list[tuple[Patch, ...]]
+    vectors: da.Array
+    amplification: float
+
+    @property
+    def tiles(self) -> list[slice]:
+        return spans([tile.shape[1] for tile in self.samples])
+
+    def dense(self, tile: slice) -> da.Array:
+        """The vectors of a tile of points, on the whole grid."""
+        arguments = (self.vectors, EachBlock(self.patches), tile)
+        return map_blocks("vectors", _dense, *arguments, rows=tile.stop - tile.start)
+
+    def missed(self, functions: da.Array, at_points: list[object]) -> da.Array:
+        """`functions` less their interpolation from their values at each tile's points."""
+        arguments = (functions, self.vectors, EachBlock(self.patches), at_points)
+        return map_blocks("probes", _missed, *arguments)
+
+    def near(self) -> tuple[EachBlock, EachBlock]:
+        """For each chunk, the tiles of samples that it uses, and the indices of their points."""
+        return _near(self.samples, self.patches)
+
+
+def fit_locally(
+    pairs: Pairs, points: np.ndarray, shape: Shape, cell: np.ndarray, layout: Layout
+) -> LocalFit:
+    samples = evaluate(balanced_samples(pairs, points, layout)[0])
+    rows = pairs.values.chunks[1]
+    patches = patches_of(points, _neighbours(pairs, len(points)), shape, cell, rows)
+    tiles, known = _near(samples, patches)
+    chunks = zip(blocks(pairs.values), patches, tiles.values, known.values, strict=True)
+    fitted = [defer("local-fit", _fit_chunk, *each, pairs.left, pairs.right) for each in chunks]
+    vectors = assemble(
+        "local-fit",
+        getitem,
+        [(each, 0) for each in fitted],
+        ((len(patches[0][0].neighbours),), rows),
+        np.finfo(pairs.values.dtype).dtype,
+    )
+    vectors, largest = evaluate(vectors, [defer("local-fit", getitem, each, 1) for each in fitted])
+    return LocalFit(samples, patches, vectors, max(largest))
+
+
+def _neighbours(pairs: Pairs, points: int) -> int:
+    """In proportion to the rank, so that they cover the same region at every rank."""
+    return min(points, max(round(_NEIGHBOURS_FOR_EACH_RANK * points / pairs.mean_size), 1))
+
+
+def _near(samples: list[da.Array], patches: list[tuple[Patch, ...]]) -> tuple[EachBlock, EachBlock]:
+    tile_of = np.repeat(np.arange(len(samples)), [tile.shape[1] for tile in samples])
+    used = [np.unique([tile_of[patch.neighbours] for patch in chunk]) for chunk in patches]
+    return (
+        EachBlock([whole(samples[tile]) for tile in tiles] for tiles in used),
+        EachBlock(np.flatnonzero(np.isin(tile_of, tiles)) for tiles in used),
+    )
+
+
+def _fit_chunk(
+    values: np.ndarray,
+    patches: Sequence[Patch],
+    tiles: list[np.ndarray],
+    known: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    by_point = np.concatenate([tile.T for tile in tiles])
+    count, amplification = len(patches[0].neighbours), 0.0
+    vectors = np.empty((count, values.shape[1]), values.real.dtype)
+    for patch in patches:
+        samples = by_point[np.searchsorted(known, patch.neighbours)].T
+        lower = np.linalg.cholesky(kernels.gram_tile(samples, samples, left, right, True, True))
+        inverse = scipy.linalg.lapack.dtrtri(lower.T, overwrite_c=True)[0].T
+        amplification = max(amplification, float(np.linalg.norm(inverse) / np.sqrt(count)))
+        sides = kernels.pair_overlaps(values.take(patch.grid, axis=1), samples, left, right, True)
+        inverse = matched(inverse, sides)
+        np.matmul(inverse.T, inverse @ sides, out=vectors[:, patch.columns])
+    return vectors, amplification
+
+
+def _dense(vectors: np.ndarray, patches: Sequence[Patch], tile: slice) -> np.ndarray:
+    dense = np.zeros((tile.stop - tile.start, vectors.shape[1]), vectors.dtype)
+    for patch in patches:
+        which, rows = patch.among(tile)
+        dense[rows[:, None], patch.grid] = vectors[which, patch.columns]
+    return dense
+
+
+def _missed(
+    functions: np.ndarray,
+    vectors: np.ndarray,
+    patches: Sequence[Patch],
+    at_points: list[np.ndarray],
+) -> np.ndarray:
+    known, missed = matched(np.concatenate(at_points, axis=1), vectors), functions.copy()
+    for patch in patches:
+        missed[:, patch.grid] -= known[:, patch.neighbours] @ vectors[:, patch.columns]
+    return missed
