@@ -42,7 +42,7 @@ ROCK_SALT = (0.52, 0.47, 0.5)
 CASES = {
     "h3o-cation-hse06": (
         boxed("OH3", HYDRONIUM, (4.2, 4.4, 4.0)),
-        {"xc": "HSE06", "ecut": "12 Ha", "bands": 5, "charge": 1},
+        {"xc": "HSE06", "ecut": "12 Ha", "bands": 9, "charge": 1},
     ),
     "sh-anion-pbe0-d2": (
         boxed("SH", [(1.0, 1.1, 1.2), (1.8, 1.9, 1.95)], (4.4, 4.6, 4.8)),
@@ -72,7 +72,7 @@ CASES = {
         boxed(
             "BrH", [(1.0, 1.1, 1.2), (1.8, 2.0, 2.0)], [(4.4, 0.3, 0), (0, 4.6, 0.5), (1, 0, 4.8)]
         ),
-        {"xc": "HSE06", "ecut": "7 Ha", "bands": 5},
+        {"xc": "HSE06", "ecut": "7 Ha", "bands": 8},
     ),
     "ceo-f-pbe": (
         skew_pair("CeO", 5.1, ROCK_SALT),
