@@ -7,6 +7,16 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 ESPRESSO = ROOT / "examples/espresso"
 SAMPLES = {path.name: path.read_text() for path in sorted(ROOT.glob("tests/data/structures/*"))}
+JOB = """# Molten salt
+command = "md"
+structure = "1"
+ecut = "20 Ha"
+charge = -1.0
+kpts = [2, 2, 2]
+steps = 10
+timestep = 0.5
+overwrite = true
+"""
 
 
 def edited(text, *pairs):

@@ -73,9 +73,10 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
 
 
 def parse_toml(text: str, path: str | PathLike[str]) -> dict[str, Any]:
-    """Valid TOML is taken as it stands; else common slips are mended first."""
+    """Valid TOML is taken as it stands, but for tabs; else common slips are mended first."""
     if len(text) > MAX_TOML_CHARACTERS:
         raise InputError(f"{path}: a TOML file may hold {MAX_TOML_CHARACTERS} characters at most.")
+    text = text.replace("\t", " ")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError):

@@ -3,11 +3,14 @@ import shutil
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.units import Bohr, Rydberg, fs
 from input_samples import ESPRESSO, ROOT, SAMPLES, assert_same_atoms, edited
+from upf_files import write_upf
 
 from daskisdf import DaskISDF
 from daskisdf.errors import InputError
+from daskisdf.io.espresso.symmetry import find_symmetry
 from daskisdf.io.job import read_job
 from daskisdf.io.structures import read_structure
 from daskisdf.io.structures.reading import parse_structure
@@ -127,6 +130,7 @@ def test_the_pseudopotential_settles_an_ambiguous_label():
         (edited(SALT, "/\nATOMIC_S", "ATOMIC_S"), "does not end with '/'"),
         (edited(SALT, "ntyp = 2\n", "ntyp = 2 /\n"), "line 7: this keyword stands after"),
         (edited(SALT, "K_POINTS", "KPOINTS"), "did you mean K_POINTS"),
+        ("BEGIN\nBEGIN_ENGINE_INPUT\n" + SALT, "input of neb.x"),
         (edited(SALT, "{alat}", "nm"), "the unit must be"),
         (edited(SALT, "Cl -0.5", "Br -0.5"), "line 17: the label 'Br'"),
         (edited(SALT, "Cl -0.5", "Cl 9^9^9^9^9"), "line 17"),
@@ -216,6 +220,36 @@ def test_relaxation_and_dynamics(read, command, keywords, expected):
     job = read(adding(edited(METAL, "'scf'", f"'{command}'"), keywords))
     parameters = PARAMETERS[job.command].parse(job.parameters)
     assert {name: getattr(parameters, name) for name in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("made_for", "xc"),
+    [("SLA PZ NOGX NOGC", "LDA"), ("PBE0", "PBE0"), ("SLA PW NOGX NOGC", None), ("SLA VWN", None)],
+)
+def test_without_input_dft_the_functional_is_exactly_the_files(read, tmp_path, made_for, xc):
+    write_upf(tmp_path / "pseudo/Al.upf", "Al", functional=made_for)
+    text = edited(METAL, "Al.gth", "Al.upf")
+    if xc is None:
+        with pytest.raises(InputError, match=f"Al.upf: {made_for}.*Set input_dft"):
+            read(text)
+    else:
+        settings = read(text).settings
+        assert (settings["xc"], "exchange_divergence" in settings) == (xc, xc == "PBE0")
+
+
+@pytest.mark.parametrize(
+    ("defect", "rotations"), [("none", 24), ("vacancy", 24), ("dopant", 24), ("displacement", 6)]
+)
+def test_the_symmetry_of_a_supercell_with_a_defect(defect, rotations):
+    atoms = bulk("Si", cubic=True) * 3
+    if defect == "vacancy":
+        del atoms[0]
+    elif defect == "dopant":
+        atoms.symbols[0] = "P"
+    elif defect == "displacement":
+        atoms.positions[0] += 0.01
+    symmetry = find_symmetry(atoms[::-1])
+    assert (len(symmetry.rotations), symmetry.grid_factors.max()) == (rotations, 1)
 
 
 def test_the_artefact_of_pwx_in_symmetric_hse_is_announced(read):

@@ -4,6 +4,7 @@ from input_samples import SAMPLES
 from daskisdf.errors import InputError
 from daskisdf.io.job import read_job
 from daskisdf.jobs.parameters import PARAMETERS
+from daskisdf.settings import Settings
 
 
 @pytest.fixture
@@ -49,6 +50,15 @@ def test_what_is_given_beside_the_file_wins(read):
     assert job.settings == {"xc": "hf", "bands": 3}
 
 
+def test_a_flag_replaces_a_bad_value(read):
+    assert read("ecut = 20", overrides={"ecut": "20 Ha"}).settings == {"ecut": "20 Ha"}
+
+
+@pytest.mark.parametrize("ecut", ["'20Ha'", "'20 hartree'", "'40 ry'", "'544.2277 eV'", "544.2277"])
+def test_ways_to_write_a_unit(read, ecut):
+    assert Settings.parse(read(f"ecut = {ecut}").settings).ecut == pytest.approx(20)
+
+
 @pytest.mark.parametrize("moments", ["[0, -1.5]", "{ cl = -1.5 }"])
 def test_moments(read, moments):
     assert list(read(f"moments = {moments}").atoms.get_initial_magnetic_moments()) == [0, -1.5]
@@ -62,7 +72,9 @@ def test_a_bare_structure_is_a_job_without_a_command(read, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("ecutt = 500", "Did you mean 'ecut'"),
+        ("ecutt = 500", "line 2: .*Did you mean 'ecut'"),
+        ("xc = 'pbe'\n# ecut = 30\n[settings]\nECUT = 20", "line 5: ecut .*Ry"),
+        ("[md]\ntimestep = '0,5 fs'", "line 3: timestep .*comma"),
         ("timestpe = 1", "Did you mean 'timestep'"),
         ("encut = 500", "Did you mean 'ecut'"),
         ("calculation = 'md'", "Did you mean 'command'"),
@@ -72,7 +84,7 @@ def test_a_bare_structure_is_a_job_without_a_command(read, tmp_path):
         ("steps = 5", "does not say what to run"),
         ("xc = 'pbe'\nXC = 'hf'", "xc is given twice"),
         ("[md]\n[relax]", "command is given twice"),
-        ("moments = [1]", "list of 2 numbers"),
+        ("moments = [1]", "line 2: .*list of 2 numbers"),
         ("moments = { Fe = 1 }", "'Fe', which the structure lacks"),
     ],
 )

@@ -1,32 +1,21 @@
-"""Files as people save them, and files that are damaged."""
+"""Files as people save them."""
 
 import gzip
 import re
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from input_samples import ESPRESSO, SAMPLES, assert_same_atoms
+from input_samples import ESPRESSO, JOB, ROOT, SAMPLES, assert_same_atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io import text as text_module
-from daskisdf.io.espresso.arithmetic import calculate
 from daskisdf.io.job import read_job
-from daskisdf.io.structures import check_atoms, read_structure
+from daskisdf.io.structures import cif_syntax, lines, read_structure
+from daskisdf.io.structures.reading import parse_structure
+from daskisdf.io.tables import read_table
 from daskisdf.io.text import MAX_FILE_BYTES, read_text, read_toml
 from daskisdf.jobs.parameters import PARAMETERS
+from daskisdf.parallel.cluster.description import Description
 from daskisdf.settings import Settings
-
-JOB = """# Molten salt
-command = "md"
-structure = "1"
-ecut = "20 Ha"
-charge = -1.0
-kpts = [2, 2, 2]
-steps = 10
-timestep = 0.5
-overwrite = true
-"""
 
 
 def accented(text):
@@ -45,12 +34,16 @@ WAYS = {
     "utf-32": lambda text: text.encode("utf-32"),
     "latin-1": lambda text: accented(text).encode("latin-1"),
     "windows quotes": lambda text: curly(text).encode("cp1252"),
+    "two encodings": lambda text: (
+        accented(text).replace("-", "\u2212").encode().replace("\u00f6".encode(), b"\xf6")
+    ),
     "gzip": lambda text: gzip.compress(text.encode()),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "tabs": lambda text: re.sub(" +", "\t", text),
     "single spaces": lambda text: re.sub(" +", " ", text),
     "no-break spaces": lambda text: text.replace(" ", "\u00a0"),
+    "no-break spaces in values": lambda text: re.sub(r"(?<=\d) (?=[A-Z])", "\u00a0", text),
     "trailing spaces": lambda text: text.replace("\n", " \t\n"),
     "blank lines around": lambda text: f"\n \n{text}\n\n\t\n",
     "blank lines between": lambda text: text.replace("\n", "\n\n"),
@@ -90,6 +83,21 @@ def test_jobs_read_the_same(way, tmp_path):
     espresso = (ESPRESSO / "o2-triplet.in").read_text().replace("O.gth", "2")
     for text in (JOB, espresso.replace("'pseudo'", "'.'")):
         assert meaning(WAYS[way](text)) == meaning(text)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_cluster_files_read_the_same(way, tmp_path):
+    def meaning(content):
+        return Description.parse(read_table(saved(tmp_path / "cluster", content), Description))
+
+    text = (ROOT / "deploy/slurm.toml").read_text()
+    assert meaning(WAYS[way](text)) == meaning(text)
+
+
+def test_a_bad_value_in_a_cluster_file_names_its_line(tmp_path):
+    path = saved(tmp_path / "cluster", "system = 'slurm'\n\nWalltime = '2:00'\n")
+    with pytest.raises(InputError, match="cluster: line 3: walltime = '2:00' is ambiguous"):
+        read_table(path, Description)
 
 
 def test_valid_toml_is_left_as_it_is(tmp_path):
@@ -139,54 +147,20 @@ def test_control_characters_are_escaped_in_messages(tmp_path):
     assert str(refusal.value).isprintable()
 
 
-ODD_WORDS = st.sampled_from(
+def test_a_nul_byte_is_refused_with_its_line(tmp_path):
+    with pytest.raises(InputError, match="line 6 holds a NUL"):
+        read_structure(saved(tmp_path / "a", SAMPLES["salt.vasp"].replace("Na Cl", "Na\0Cl")))
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "name", "message"),
     [
-        "",
-        "\n",
-        "0",
-        "-1",
-        "1e308",
-        "1e-320",
-        "nan",
-        "9" * 30,
-        "'",
-        '"',
-        "/",
-        "=",
-        ",",
-        "(",
-        "?",
-        "H",
-    ]
-) | st.text(st.characters(codec="utf-8"), max_size=4)
-WHOLE = {**SAMPLES, "job": JOB} | {
-    path.name: path.read_text().replace("'pseudo'", f"'{ESPRESSO}/pseudo'")
-    for path in sorted(ESPRESSO.glob("*.in"))
-}
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", WHOLE)
-def test_damaged_files_give_a_structure_or_an_input_error(name, tmp_path):
-    saved(tmp_path / "1", SAMPLES["salt.xsf"])
-    pieces = re.split(r"([\s,=:]+)", WHOLE[name])
-    edits = st.tuples(st.integers(0, len(pieces) - 1), ODD_WORDS | st.sampled_from(pieces))
-
-    @settings(max_examples=100, derandomize=True, deadline=None, database=None)
-    @given(st.lists(edits, min_size=1, max_size=3), st.none() | st.integers(0, len(pieces)))
-    def damage(changes, end):
-        damaged = [dict(changes).get(index, piece) for index, piece in enumerate(pieces)]
-        try:
-            job = read_job(saved(tmp_path / "a", "".join(damaged[:end])), models=PARAMETERS)
-        except InputError:
-            return
-        check_atoms(job.atoms)
-
-    damage()
-
-
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
-@given(st.text("0123456789.+-*/^()ed", max_size=90))
-def test_arithmetic_gives_a_finite_number_or_none(word):
-    value = calculate(word)
-    assert value is None or abs(value) < float("inf")
+        (lines, "MAX_LINES", "salt.vasp", "10 lines"),
+        (lines, "MAX_CHARACTERS", "salt.pwi", "limit for this format"),
+        (cif_syntax, "MAX_VALUES", "rutile.cif", "10 values"),
+    ],
+)
+def test_formats_that_are_held_whole_have_lower_limits(module, limit, name, message, monkeypatch):
+    monkeypatch.setattr(module, limit, 10)
+    with pytest.raises(InputError, match=message):
+        parse_structure(SAMPLES[name])

@@ -88,6 +88,18 @@ def test_velocities_and_fixed_atoms_are_kept(text):
     assert [list(each.index) for each in atoms.constraints] == [[0]]
 
 
+def test_the_grid_of_a_chgcar_is_not_taken_for_velocities():
+    text = edited(
+        POSCAR, "0.0 0.0 0.0\n0.01 -0.02 0.03", "2 2 3\n" + "1.5 2. 3. 4. 5.\n" * 2 + "1 2"
+    )
+    assert not parse_structure(text).get_velocities().any()
+
+
+def test_a_charge_in_extended_xyz_is_pointed_out():
+    notes = parse_structure(edited(XYZ, "pbc=", "charge=-1 pbc=")).info["notes"]
+    assert "charge of -1 counts only with --charge" in notes[-1]
+
+
 def test_poscar_flags_go_along_the_cell_vectors():
     (constraint,) = parse_structure(edited(POSCAR, "F F F", "T F T")).constraints
     assert isinstance(constraint, FixScaled)

@@ -105,5 +105,15 @@ def test_a_file_that_is_no_pseudopotential_is_refused(tmp_path, content):
 )
 def test_another_family_of_functional_is_warned_of(tmp_path, caplog, made_for, xc, warns, version):
     write_upf(tmp_path / "H.upf", "H", functional=made_for, version=version)
-    sources(["H"], str(tmp_path), xc=xc)
-    assert ("H.upf for H was made for" in caplog.text) == warns
+    for _ in range(2):
+        sources(["H"], str(tmp_path), xc=xc)
+    assert caplog.text.count("H.upf for H was made for") == warns
+
+
+def test_the_size_of_a_file_is_limited_before_and_after_unpacking(tmp_path):
+    with (tmp_path / "sparse").open("wb") as file:
+        file.truncate(2**31)
+    (tmp_path / "packed").write_bytes(33 * gzip.compress(bytes(2**20)))
+    for name in ("sparse", "packed"):
+        with pytest.raises(InputError, match="too large for a pseudopotential"):
+            sources(["H"], str(tmp_path / name))

@@ -23,11 +23,9 @@ def lattice_rotations(cell: np.ndarray) -> list[np.ndarray]:
     metric = reduced @ reduced.T
     scale = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
     options = [steps[np.abs(squares / square - 1) < _TOLERANCE] for square in np.diag(metric)]
-    return [
-        np.round(np.linalg.inv(change) @ rotation @ change)
-        for rotation in map(np.array, itertools.product(*options))
-        if np.abs((rotation @ metric @ rotation.T - metric) / scale).max() < _TOLERANCE
-    ]
+    turns = np.array(list(itertools.product(*options)))
+    strain = np.abs((turns @ metric @ turns.transpose(0, 2, 1) - metric) / scale).max(axis=(1, 2))
+    return list(np.round(np.linalg.inv(change) @ turns[strain < _TOLERANCE] @ change))
 
 
 def is_symmetric_mesh(cell: np.ndarray, mesh: Sequence[int], shift: Sequence[int]) -> bool:

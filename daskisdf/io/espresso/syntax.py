@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from daskisdf.errors import InputError
-from daskisdf.io.structures.lines import Line, check_length, lines_of
+from daskisdf.io.structures.lines import Line, check_whole, lines_of
 from daskisdf.io.text import excerpt, parse_number
 from daskisdf.settings.values import nearest
 
@@ -118,7 +118,7 @@ class PwInput:
 
 
 def parse_input(text: str) -> PwInput:
-    check_length(text)
+    check_whole(text)
     found = PwInput()
     card = None
     lines = lines_of(text)

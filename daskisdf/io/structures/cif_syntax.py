@@ -8,8 +8,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from daskisdf.io.structures.lines import Line, check_length, lines_of
+from daskisdf.io.structures.lines import Line, check_whole, lines_of
 
+MAX_VALUES = 5_000_000
 _TOKEN = re.compile(r"""#.*|'(.{0,999}?)'(?=\s|$)|"(.{0,999}?)"(?=\s|$)|(\S+)""")
 
 
@@ -52,12 +53,14 @@ class Block:
 
 
 def parse_blocks(text: str) -> list[Block]:
-    check_length(text)
+    check_whole(text)
     blocks = [Block()]
     tags: list[Value] = []
     values: list[Value] = []
     looping = False
-    for token, quoted in _tokens(text):
+    for count, (token, quoted) in enumerate(_tokens(text)):
+        if count == MAX_VALUES:
+            raise token.line.error(f"the limit for a CIF is {MAX_VALUES} values; delete long loops")
         word = "" if quoted else token.text.lower()
         if not word.startswith(("_", "loop_", "data_")):
             values.append(token)

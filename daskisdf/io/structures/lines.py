@@ -10,6 +10,7 @@ from daskisdf.errors import InputError
 from daskisdf.io.text import excerpt, parse_number
 
 MAX_LINES = 1_000_000  # of a file that is held whole; trajectories are read frame by frame
+MAX_CHARACTERS = 64 * 2**20  # likewise
 ISOTOPES = {"D": 2.01410177811, "T": 3.01604928132}  # masses in u
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
@@ -64,7 +65,15 @@ def filled(lines: Iterable[Line], comment: str = "#") -> Iterator[Line]:
             yield Line(line.number, text)
 
 
-def check_length(text: str, limit: int = MAX_LINES) -> None:
+def check_whole(text: str) -> None:
+    check_length(text, MAX_LINES)
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"the limit for this format is {MAX_CHARACTERS // 2**20} MiB. Save a single frame."
+        )
+
+
+def check_length(text: str, limit: int) -> None:
     if text.count("\n") > limit:
         raise InputError(f"the limit for this format is {limit} lines. Save a single frame.")
 

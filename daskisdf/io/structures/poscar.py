@@ -14,7 +14,7 @@ from daskisdf.io.structures.assembly import Request, assemble, fix
 from daskisdf.io.structures.checks import check_cell, check_count
 from daskisdf.io.structures.lines import (
     Line,
-    check_length,
+    check_whole,
     element_of,
     filled,
     is_element,
@@ -49,7 +49,7 @@ def recognises(head: str) -> bool:
 
 
 def read(text: str, request: Request) -> Atoms:
-    check_length(text)
+    check_whole(text)
     lines = _content(text)
     header = _header(lines[:_HEADER_LINES])
     count = sum(header.counts)
@@ -217,12 +217,21 @@ def _fixed(row: Line) -> list[bool]:
     return [flag == "F" for flag in flags]
 
 
+def _is_data_grid(rest: list[Line]) -> bool:
+    """CHGCAR, LOCPOT and ELFCAR go on with a grid's size and its values, five or more a line."""
+    if len(rest) < 2:
+        return False
+    return all(map(whole_number, rest[0].words)) and len(_leading_numbers(rest[1])) > 3
+
+
 def _read_velocities(atoms: Atoms, last_position: Line, rest: list[Line]) -> None:
     if rest and rest[0].has_vector() and rest[0].number == last_position.number + 1:
         raise rest[0].error(
             f"there are more positions than the {len(atoms)} that the counts announce; "
             "correct the counts, or put a blank line before velocities"
         )
+    if _is_data_grid(rest):
+        return
     if rest and rest[0].words[0].lower() == "lattice":
         rest = rest[8:]
     heading = rest[0].words[0][0] if rest and not rest[0].has_vector() else ""

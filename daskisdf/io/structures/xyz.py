@@ -13,6 +13,7 @@ from daskisdf.errors import InputError
 from daskisdf.io.structures.assembly import Request, assemble, fix
 from daskisdf.io.structures.checks import check_count
 from daskisdf.io.structures.lines import Line, element_of, filled, lines_of, whole_number
+from daskisdf.io.text import parse_number
 
 _PAIR = re.compile(
     r"""(?<![^\s,;])"?(\w+)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^{}]*\}|\[[^=]*\]|\S*)"""
@@ -44,6 +45,8 @@ def read(text: str, request: Request) -> Atoms:
     flags = [_FLAGS.get(word.lower(), True) for word in re.findall(r"\w+", keys.get("pbc", "T"))]
     atoms.set_pbc(flags if len(flags) == 3 else all(flags))
     _attach(atoms, table)
+    if charge := parse_number(keys.get("charge") or keys.get("total_charge", "")):
+        atoms.info["notes"].append(f"The file's charge of {charge:g} counts only with --charge.")
     return atoms
 
 
