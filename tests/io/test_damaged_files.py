@@ -74,7 +74,7 @@ def test_cluster_files(count, tmp_path):
     def read(path):
         return Description.parse(read_table(path, Description))
 
-    text = re.sub(" *#.*", "", (ROOT / "deploy/slurm.toml").read_text())
+    text = re.sub("(?m)^#.*", "", (ROOT / "deploy/slurm.toml").read_text())
     assert 0 < len(list(accepted(read, tmp_path / "a", damaged(text, 2 * count)))) < 2 * count
 
 
