@@ -101,7 +101,7 @@ class Sphere:
 
     def restrict(self, stored: np.ndarray, smaller: "Sphere") -> np.ndarray:
         """The part of stored functions that lies within a sphere of a lower cutoff."""
-        return stored[..., _within(self, smaller)]
+        return stored.take(_within(self, smaller), axis=-1)
 
     def pack(self, coefficients: np.ndarray, waves: slice = EVERYTHING) -> np.ndarray:
         """Store complex coefficients."""
@@ -121,7 +121,7 @@ def _within(sphere: Sphere, smaller: Sphere) -> np.ndarray:
         np.ravel_multi_index(tuple(each.miller.T), sphere.shape, mode="wrap")
         for each in (sphere, smaller)
     )
-    return sphere.for_each_number(np.isin(own, other))
+    return np.flatnonzero(sphere.for_each_number(np.isin(own, other)))
 
 
 @lru_cache(maxsize=1024)

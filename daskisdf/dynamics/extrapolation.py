@@ -76,7 +76,7 @@ def _blend(channels: Sequence[Channel], weights: Sequence[float]) -> Steps[Chann
             weight * (rotation.conj().T * channel.occupations) @ rotation
             for weight, rotation, channel in zip(weights, rotations, channels, strict=True)
         )
-        values, vectors = np.linalg.eigh(hermitian_part(matrix))
+        values, vectors = np.linalg.eigh(hermitian_part(np.asarray(matrix)))
         occupations, transform = np.maximum(values[::-1], 0), transform @ vectors[:, ::-1]
     orbitals = yield combine([orbitals], transform, first.bands)
     return Channel(first.slot, orbitals, occupations, first.levels)

@@ -8,7 +8,6 @@ from ase.geometry.minkowski_reduction import minkowski_reduce
 from daskisdf.basis.grid import Shape, fractional_points
 from daskisdf.parallel.layouts import spans
 
-
 # A box is fitted with about this many times the interpolation points that it holds.
 _SURROUNDINGS = 9
 
@@ -63,5 +62,6 @@ def _nearest(
         offsets = fractions - centre
         # Rounded, so that the last digits do not choose among points that are equally far.
         distances = np.linalg.norm((offsets - np.rint(offsets)) @ reduced, axis=1).round(8)
-        found.append(np.sort(np.argsort(distances, kind="stable")[:count]).astype(np.int32))
+        near = np.flatnonzero(distances <= np.partition(distances, count - 1)[count - 1])
+        found.append(np.sort(near[np.argsort(distances[near], kind="stable")[:count]]))
     return found

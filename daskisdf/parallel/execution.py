@@ -1,5 +1,6 @@
 """Running graphs: on the active `distributed` client if there is one, else on threads."""
 
+import threading
 import uuid
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,14 +17,17 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
-from daskisdf.parallel.graph import block_keys, literal
-from daskisdf.parallel.workers import active_client
+from daskisdf.parallel.graph import Kernel, block_keys, literal
+from daskisdf.parallel.workers import active_client, own_cores
 
 T = TypeVar("T")
 # A computation that yields collections and is sent them back evaluated.
 Steps = Generator[Any, Any, T]
 
 _SCATTER_BYTES = 2**21
+_THREADED_SIZE = 600
+# The number of BLAS threads belongs to the process, so one task at a time may change it.
+_widening = threading.Lock()
 
 
 @cache
@@ -38,6 +42,17 @@ def one_blas_thread() -> Iterator[None]:
     """The tasks fill the cores; idle BLAS threads would spin on them."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield
+
+
+def with_all_cores(size: int, kernel: Kernel, *arguments: Any) -> Any:
+    """Call a kernel on matrices of `size` rows that every other task waits for."""
+    if size < _THREADED_SIZE or not _widening.acquire(blocking=False):
+        return kernel(*arguments)
+    try:
+        with _thread_pools().limit(limits=own_cores(), user_api="blas"):
+            return kernel(*arguments)
+    finally:
+        _widening.release()
 
 
 def share(label: str, value: np.ndarray) -> Delayed:

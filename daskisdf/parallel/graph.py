@@ -75,6 +75,13 @@ def then(label: str, kernel: Kernel, *arguments: Any) -> Any:
     return defer(label, kernel, *arguments) if _is_lazy(arguments) else kernel(*arguments)
 
 
+def on_workers(label: str, kernel: Kernel, *arguments: Any) -> Any:
+    """`then`, for a large value that only other tasks read. It is the one block of an array."""
+    if not _is_lazy(arguments):
+        return kernel(*arguments)
+    return assemble(label, kernel, [arguments], ((1,), (1,)), object)
+
+
 def _is_lazy(arguments: Sequence[Any]) -> bool:
     return any(
         _is_lazy(value) if isinstance(value, list) else isinstance(value, da.Array | Delayed)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import getitem
+from typing import Any
 
 import dask
 import dask.array as da
@@ -56,6 +57,14 @@ class Layout:
             return cores * math.ceil(needed / cores)
         return max(needed, min(cores, elements // _SMALLEST_CHUNK), 1)
 
+    def row_parts(self, functions: int, points: int, itemsize: int, arrays: int = 1) -> int:
+        """`parts` for a set whose overlaps are taken. Each chunk then yields a whole matrix, so
+        one that is taller than wide would move more than it holds.
+        """
+        parts = self.parts(functions * points, itemsize, arrays)
+        needed = math.ceil(functions * points * itemsize / self.chunk_bytes)
+        return parts if self.fixed_parts else min(parts, max(needed, points // functions, 2))
+
     def tiles(self, size: int) -> tuple[int, ...]:
         """The edges of the tiles of a square matrix: enough rows in one to give each core some."""
         edge = self.fixed_tile or int(np.clip(2 * self.cores, *_TILES))
@@ -91,10 +100,9 @@ def by_row(array: da.Array, rows: tuple[int, ...]) -> da.Array:
 def adopt(array: da.Array | np.ndarray, rows: tuple[int, ...]) -> da.Array:
     """An array from outside, chunked in any way, in the row layout."""
     chunks = ((array.shape[0],), rows)
-    if isinstance(array, np.ndarray):
-        array = da.from_array(array, chunks=chunks, name=False)
+    lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)
     # A fresh name: a cluster may still know the old one, as data without a history.
-    pieces = [(block,) for block in blocks(array.rechunk(chunks, method="tasks"))]
+    pieces = [(block,) for block in blocks(lazy.rechunk(chunks, method="tasks"))]
     return assemble("load", np.ascontiguousarray, pieces, chunks, array.dtype)
 
 
@@ -104,6 +112,7 @@ def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:
     cut = 0 if len(chunks[1]) == 1 and array.numblocks[0] == 1 else 1
     regions = [(span,) if cut == 0 else (slice(None), span) for span in spans(chunks[cut])]
     sources = blocks(array)
+    arguments: list[tuple[Any, ...]]
     if active_client() is None:
         arguments = [(sources, region, 1 - cut) for region in regions]
     elif len(sources) * len(regions) > _MOST_PIECES:

@@ -24,13 +24,20 @@ def active_client() -> Any:
 
 def resources() -> tuple[int, float]:
     """The number of cores, and the bytes of memory for each."""
-    import dask.system
-
     workers = _workers()
-    cores = sum(worker["nthreads"] for worker in workers)
-    cores = cores or dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    cores = sum(worker["nthreads"] for worker in workers) or own_cores()
     limits = [each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]]
     return cores, min(limits, default=_own_memory() / cores)
+
+
+def own_cores() -> int:
+    """The cores of the worker that calls, or else of this process."""
+    import dask.system
+
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker().state.nthreads
+    return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
 
 def total_memory() -> float:

@@ -24,10 +24,16 @@ def solve_all(
 ) -> list[Solution]:
     problems = list(zip(hamiltonians, starts, importances, cheap, strict=True))
     if any(start.npartitions > 1 for start in starts):
-        return evaluate_together([solve(*each, goal, stand_in) for *each, stand_in in problems])
+        return evaluate_together([solve(h, x, w, goal, stand_in) for h, x, w, stand_in in problems])
     graphs = []
     for hamiltonian, start, importance, stand_in in problems:
-        arguments = (_in_task(hamiltonian), start, importance, goal, stand_in and _in_task(stand_in))
+        arguments = (
+            _in_task(hamiltonian),
+            start,
+            importance,
+            goal,
+            stand_in and _in_task(stand_in),
+        )
         solved = defer("eigensolver", _solve_here, *arguments)
         chunks = ((len(importance),), start.chunks[1])
         orbitals = assemble("eigensolver", getitem, [(solved, 0)], chunks, start.dtype)

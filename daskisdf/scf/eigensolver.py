@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import combine
-from daskisdf.parallel.execution import Steps
-from daskisdf.parallel.graph import map_blocks, sum_blocks, then
+from daskisdf.parallel.execution import Steps, with_all_cores
+from daskisdf.parallel.graph import map_blocks, on_workers, sum_blocks, then
 from daskisdf.scf import subspace
-from daskisdf.scf.subspace import Subspace
 from daskisdf.terms.operator import Operator
 
 # The subspace starts afresh from the eigenfunctions when it has this many times their number.
@@ -44,7 +44,11 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class _Ritz:
-    space: Subspace
+    """`space` is a `Subspace` on the workers, of `shape` functions and independent ones."""
+
+    space: Any
+    shape: tuple[int, int]
+    levels: np.ndarray
     orbitals: da.Array
     applied: da.Array
     residuals: da.Array
@@ -66,12 +70,10 @@ def solve(
     proportion to them, and vanishes when the solver is called again and again.
     """
     bands = len(importance)
-    empty = Subspace.of_eigenfunctions(np.zeros(0))
-    ritz, *_ = yield from _extend(hamiltonian, empty, [], [], start, bands)
+    ritz, *_ = yield from _extend(hamiltonian, np.zeros(0), [], [], start, bands)
     first_error = float(importance @ ritz.errors)
-    target = max(min(goal.reduction * first_error, goal.most), goal.least)
     hidden = _CHEAP_ERROR * ritz.errors * (cheap is not None)
-    target = max(target, float(importance @ hidden))
+    target = max(min(goal.reduction * first_error, goal.most), goal.least, importance @ hidden)
     floor = _FLOOR[kernels.is_single(start.dtype)]
     functions: list[da.Array] = []
     for _ in range(goal.steps):
@@ -79,23 +81,21 @@ def solve(
         active = np.flatnonzero((weighted > target / (2 * bands)) & (ritz.errors > floor))
         if weighted.sum() <= target or not active.size:
             break
-        space = ritz.space
-        size, independent = space.frame.shape
+        space, (size, independent) = ritz.space, ritz.shape
         full = size + len(active) > _LARGEST_SUBSPACE * max(bands, 32) or independent < size
         if full or not functions:
-            space = Subspace.of_eigenfunctions(space.levels)
-            functions, applied = [ritz.orbitals], [ritz.applied]
+            space, functions, applied = ritz.levels, [ritz.orbitals], [ritz.applied]
         arguments = (ritz.residuals, active, hamiltonian.slot.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=len(active))
         ritz, functions, applied = yield from _extend(
             cheap or hamiltonian, space, functions, applied, new, bands, ritz.kinetic, bool(cheap)
         )
-    return Solution(ritz.orbitals, ritz.space.levels, ritz.errors + hidden, first_error)
+    return Solution(ritz.orbitals, ritz.levels, ritz.errors + hidden, first_error)
 
 
 def _extend(
     hamiltonian: Operator,
-    space: Subspace,
+    space: Any,
     functions: list[da.Array],
     applied: list[da.Array],
     new: da.Array,
@@ -108,15 +108,18 @@ def _extend(
     functions, applied = [*functions, new], [*applied, hamiltonian.apply(new)]
     projected = sum_blocks("overlap", subspace.projections, functions, applied)
     single = kernels.is_single(new.dtype)
-    grown = then("rayleigh-ritz", subspace.extend, space, projected, bands, single, cheap)
-    vectors = then("rayleigh-ritz", attrgetter("vectors"), grown)
-    levels = then("rayleigh-ritz", attrgetter("levels"), grown)
+    size, arguments = sum(map(len, functions)), (space, projected, bands, single, cheap)
+    grown = on_workers("rayleigh-ritz", with_all_cores, size, subspace.extend, *arguments)
+    vectors, shape, levels = (
+        then("rayleigh-ritz", attrgetter(name), grown)
+        for name in ("vectors", "frame.shape", "levels")
+    )
     orbitals, products = (combine(sets, vectors, bands) for sets in (functions, applied))
     residuals = map_blocks("residual", subspace.residuals, orbitals, products, levels)
     errors = sum_blocks("residual", subspace.level_errors, residuals, slot.kinetic)
-    energies = kinetic
+    energies: Any = kinetic
     if kinetic is None:
         energies = sum_blocks("kinetic", kernels.weighted_norms, orbitals, slot.kinetic)
-    ritz = (grown, orbitals, products, residuals, errors, energies)
+    ritz = (grown, shape, levels, orbitals, products, residuals, errors, energies)
     ritz, functions[-1], applied[-1] = yield ritz, new, applied[-1]
     return _Ritz(*ritz), functions, applied

@@ -51,4 +51,8 @@ class DensityMixer:
             gram = responses @ responses.T + 1e-4 * np.eye(len(responses))
             shares = np.linalg.solve(gram, responses @ residual)
             proposal = proposal - np.tensordot(shares, self._moves, axes=1)
+        filled = found.any(axis=1)
+        if not filled.all():
+            # An empty spin stays exactly so: its potential jumps by eV at the faintest density.
+            return np.outer(filled, proposal[0])
         return np.linalg.inv(self._to_parts) @ proposal

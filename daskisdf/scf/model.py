@@ -100,8 +100,8 @@ def _basis(structure: Structure, settings: Settings, sizes: Sizes) -> Basis:
             sphere = sphere_of(
                 structure.cell, settings.ecut, sizes.grid, sizes.real_orbitals, kpoint
             )
-            elements, arrays = sizes.bands * sphere.size, sizes.spins * sizes.kpoints
-            parts = layout.parts(elements, sphere.dtype().itemsize, arrays)
+            arrays = sizes.spins * sizes.kpoints
+            parts = layout.row_parts(sizes.bands, sphere.size, sphere.dtype().itemsize, arrays)
             rows = split(sphere.size, parts, sphere.numbers_per_wave)
             slots.append(
                 Slot(sphere, rows, spin, index, weight * 2 / sizes.spins, sizes.spare_bands)

@@ -45,13 +45,13 @@ def result_of(
     if model.settings.smearing:
         energies["entropy"] = state.filled.entropy_term
     free_energy = float(sum(energies.values()))
-    # What is left of the SCF error in the forces, if the atoms carried their densities along.
-    unconverged = model.atomic_densities.forces(
-        structure, (potential - state.potential).mean(axis=0)
-    )
-    forces = terms.forces(channels, density) + unconverged
     shape = (basis.spins, len(basis.mesh.kpoints), -1)
     by_spin = np.reshape([channel.electrons for channel in channels], shape).sum(axis=(1, 2))
+    # What is left of the SCF error in the forces, if the atoms carried their densities along.
+    unconverged = model.atomic_densities.forces(
+        structure, by_spin @ (potential - state.potential) / by_spin.sum()
+    )
+    forces = terms.forces(channels, density) + unconverged
     return Result(
         free_energy=free_energy,
         zero_smearing_energy=model.sizes.filling.zero_width_energy(

@@ -67,10 +67,10 @@ def mismatch(
         matrix = overlap(channel.orbitals, difference)
         arguments = (difference, channel.orbitals, matrix, channel.slot.kinetic)
         graphs.append((difference, matrix, sum_blocks("residual", _outside_errors, *arguments)))
-    differences, matrices, errors = zip(*evaluate(graphs), strict=True)
+    differences, plain, errors = zip(*evaluate(graphs), strict=True)
     error = sum(problem.importance(c) @ each for c, each in zip(channels, errors, strict=True))
     # The rest of a fitted matrix never enters the Hamiltonian, and never goes away.
-    matrices = [symmetrised(m, c.occupations) for c, m in zip(channels, matrices, strict=True)]
+    matrices = [symmetrised(m, c.occupations) for c, m in zip(channels, plain, strict=True)]
     if problem.filling.smearing:
         error += _occupation_error(channels, matrices, problem.filling.width)
     else:

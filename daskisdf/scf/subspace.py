@@ -46,8 +46,14 @@ def projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> np.ndarray
     return kernels.widened(np.array(products).conj())
 
 
-def extend(old: Subspace, projected: np.ndarray, bands: int, single: bool, cheap: bool) -> Subspace:
-    """Add functions, given their `projections`. `cheap` says that H was approximated on them."""
+def extend(
+    old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool, cheap: bool
+) -> Subspace:
+    """Add functions, given their `projections`, to a subspace or to eigenfunctions of given levels.
+
+    `cheap` says that H was approximated on the new functions.
+    """
+    old = old if isinstance(old, Subspace) else Subspace.of_eigenfunctions(old)
     known = len(old.frame)
     overlap, coupling = old.frame.conj().T @ projected[:, :known]
     gram, own = (kernels.hermitian_part(matrix) for matrix in projected[:, known:])

@@ -1,12 +1,15 @@
 """The adaptively compressed exchange operator, ACE (Lin, JCTC 12, 2242)."""
 
+from operator import getitem
+
 import dask.array as da
 import numpy as np
 import scipy.linalg
 
 from daskisdf.basis.state import Channel
 from daskisdf.parallel.algebra import combine, overlap
-from daskisdf.parallel.execution import Steps
+from daskisdf.parallel.execution import Steps, with_all_cores
+from daskisdf.parallel.graph import defer
 from daskisdf.terms.operator import Operator, Projection
 
 # How far below zero the compressed matrix is kept, in Ha.
@@ -28,16 +31,23 @@ def compress(channel: Channel, applied: da.Array, lowering: float = 0.0) -> Step
     states outside the orbitals without any exchange; `lowering` gives them that part of the
     orbitals' weakest exchange, which brings each inner SCF closer to the end.
     """
-    matrix = yield overlap(channel.orbitals, applied)
-    hermitian = symmetrised(matrix, channel.occupations)
+    arguments = (overlap(channel.orbitals, applied), channel.occupations, lowering)
+    found = defer("ace", with_all_cores, channel.bands, _coefficients, *arguments)
+    coefficients, lazy_shift = (defer("ace", getitem, found, index) for index in range(2))
+    vectors = combine([applied, channel.orbitals], coefficients, channel.bands)
+    vectors, shift = yield vectors, lazy_shift
+    projection = Projection(vectors, -np.ones(channel.bands))
+    return Operator(channel.slot, shift, projections=(projection,))
+
+
+def _coefficients(
+    matrix: np.ndarray, occupations: np.ndarray, lowering: float
+) -> tuple[np.ndarray, float]:
+    hermitian = symmetrised(matrix, occupations)
     weakest = scipy.linalg.eigvalsh(hermitian)[-1]
     shift = _MARGIN + (lowering if weakest < 0 else 2) * weakest
-    identity = np.eye(channel.bands)
+    identity = np.eye(len(matrix))
     factor = scipy.linalg.cholesky(shift * identity - hermitian)
     inverse = scipy.linalg.solve_triangular(factor, identity)
     # The orbitals' share also takes out the part of a fitted K that is not Hermitian.
-    coefficients = np.vstack([inverse, (hermitian - matrix - shift * identity) @ inverse])
-    vectors = yield combine([applied, channel.orbitals], coefficients, channel.bands)
-    return Operator(
-        channel.slot, shift, projections=(Projection(vectors, -np.ones(channel.bands)),)
-    )
+    return np.vstack([inverse, (hermitian - matrix - shift * identity) @ inverse]), shift

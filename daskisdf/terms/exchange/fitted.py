@@ -63,6 +63,7 @@ class GammaFit:
         for tile, samples in enumerate(self._samples):
             arguments = (values, self._potentials(tile), whole(samples), self._pairs.left, total)
             total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
+        assert total is not None
         applied = on_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
         return [evaluate(with_precision(applied, kernels.is_single(self._channel.orbitals.dtype)))]
 
