@@ -188,7 +188,9 @@ def _verdict(outcome: Outcome) -> Section:
         )
     else:
         text = "Finished."
-        if outcome.kind == "scf" and result:
+        if outcome.kind == "scf" and result and not result.iterations:
+            text = "Converged in an earlier run."
+        elif outcome.kind == "scf" and result:
             builds = f" and {counted(result.exchange_builds, 'exchange build')}"
             text = f"Converged in {counted(result.iterations, 'iteration')}"
             text += f"{builds}." if result.exchange else "."

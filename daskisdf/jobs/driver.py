@@ -113,10 +113,7 @@ class Driver:
         return self._outcome(procedure, None)
 
     def _take_steps(self, procedure: Procedure, recorder: Recorder) -> None:
-        if procedure.status == FINISHED and procedure.needs_result:
-            procedure.connect(self._watch)
-            procedure.evaluate_again()
-        elif procedure.status == UNFINISHED:
+        if procedure.status == UNFINISHED:
             procedure.connect(self._watch)
         while procedure.status == UNFINISHED:
             self.stop.check()

@@ -48,10 +48,6 @@ class Dynamics(Procedure):
         velocities = self._integrator.observed_velocities(self._phase)
         return self.job.atoms_at(self._phase.positions, velocities)
 
-    @property
-    def needs_result(self) -> bool:
-        return False
-
     def connect(self, observer: Observer) -> None:
         self._engine = surface.new_engine(self.job, observer)
         if self._integrator.mts > 1:

@@ -16,8 +16,7 @@ class Outcome:
     `stopped_by` is a signal's name, as "SIGTERM", or "max_time". `atoms` are those of the last
     finished step, with their velocities, and `last` describes that step; it is None for an scf
     job and before step 0. Between the hybrid steps of `mts` its energies and force are NaN.
-    `result` is the electronic result at `atoms`, if this call computed it: always for a finished
-    scf or relax job.
+    `result` is the electronic result at `atoms`, or None before step 0 and between hybrid steps.
     """
 
     kind: str

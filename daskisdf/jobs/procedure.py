@@ -12,6 +12,7 @@ from daskisdf.errors import ConvergenceError
 from daskisdf.io.atoms import method_of
 from daskisdf.jobs import surface
 from daskisdf.jobs.job import Job
+from daskisdf.jobs.results import parts_of, result_from
 from daskisdf.jobs.watches import FitWatch
 from daskisdf.progress import Observer, StepProgress
 from daskisdf.scf.result import Result
@@ -26,20 +27,21 @@ UNFINISHED, FINISHED, UNCONVERGED = "unfinished", "finished", "unconverged"
 class Procedure(ABC):
     """Made from a job and its checkpoint, if any, without computing anything.
 
-    `step` is the last finished one, -1 at first. `result` belongs to it, if it was computed here.
-    `method` describes the last result that was.
+    `step` is the last finished one, -1 at first. `result` belongs to it; between the hybrid steps
+    of `mts` there is none. `method` describes the last result that was computed here.
     """
 
     def __init__(self, job: Job, state: "State | None") -> None:
         self.job = job
-        self.result: Result | None = None
         self.method: Mapping[str, Any] = {}
         self._stored = state or {}
-        self._electrons = self._stored.get("electrons", {})
+        self._last_result = {n: self._stored.get(n, {}) for n in ("electrons", "result")}
         saved = self._stored.get("job", {})
         self.step: int = saved.get("step", -1)
         self._fit = FitWatch(**self._stored.get("fit", {}))
         self._report: Mapping[str, Any] | None = saved.get("report")
+        is_current = self._last_result["electrons"].get("step") == self.step
+        self.result = result_from(self._last_result) if is_current else None
 
     @property
     @abstractmethod
@@ -65,11 +67,6 @@ class Procedure(ABC):
         )
 
     @property
-    def needs_result(self) -> bool:
-        """Whether a finished job must evaluate its last positions again to report on them."""
-        return self.result is None
-
-    @property
     def has_warm_start(self) -> bool:
         """Whether an abandoned step has left something worth a checkpoint."""
         return False
@@ -80,14 +77,11 @@ class Procedure(ABC):
         if "engine" in self._stored:
             self._engine.restore(dict(self._stored["engine"]))
 
-    def evaluate_again(self) -> None:
-        self.result = self._engine.evaluate(self._electrons["positions"])
-
     def state(self) -> dict[str, Mapping[str, Any]]:
         return {
             "job": {"step": self.step, "report": self._report},
             "fit": vars(self._fit),
-            "electrons": self._electrons,
+            **self._last_result,
             "engine": self._snapshot(),
         }
 
@@ -104,12 +98,7 @@ class Procedure(ABC):
         if result is None:
             return
         self.method = method_of(result)
-        levels = ("eigenvalues", "occupations", "kpoints", "kpoint_weights", "density")
-        self._electrons = {name: np.asarray(getattr(result, name)) for name in levels} | {
-            "step": self.step,
-            "positions": positions,
-            "fermi_level": result.fermi_level,
-        }
+        self._last_result = parts_of(result, self.step, positions)
         self._fit.see(self.step, fit_error_of(result), self.job.settings.fit_tolerance)
 
     def _frame(self, positions: np.ndarray, forces: np.ndarray) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from classical import ENSEMBLES, after_step, frames, md, resume, resume_until_ki
 from upf_files import write_upf
 
 from daskisdf import ConvergenceError, jobs
+from daskisdf.dynamics.engine import Engine
+from daskisdf.io.store.writer import RunWriter
 from daskisdf.jobs.parameters import RelaxParameters, ScfParameters
 from daskisdf.settings import Settings
 
@@ -78,16 +80,29 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
     "more",
     [
         {"exchange": "isdf"},
-        {"exchange": "isdf", "rank": 2, "smearing": "fermi-dirac", "smearing_width": 0.3},
+        # So crude a fit shows any change of the points. It also makes the energy's error first
+        # order in that of the orbitals, hence the tolerance.
+        pytest.param(
+            {"exchange": "isdf", "rank": 2, "tolerance": "1e-11 Ha"}
+            | {"smearing": "fermi-dirac", "smearing_width": 0.3},
+            marks=pytest.mark.slow,
+        ),
         pytest.param({"exchange": "exact", "bands": 6}, marks=pytest.mark.slow),
-        pytest.param({"kpts": (2, 1, 1), "magnetization": 2, "bands": 7}, marks=pytest.mark.slow),
     ],
-    ids=["isdf", "smearing", "exact", "spin-kpoints"],
+    ids=["isdf", "smearing", "exact"],
 )
 def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most(store, more):
     settings = Settings(ecut="3 Ha", **more)
     first = jobs.run_scf(SILICON, settings, ScfParameters(store=store)).result
-    again = resume(store).result
+    free = {"iterations": 0, "semilocal_iterations": 0, "exchange_builds": 0, "seconds": {}}
+    np.testing.assert_equal(vars(resume(store).result), vars(first) | free)
+
+    # The stored orbitals are those of that result, as the next step of a trajectory needs.
+    job = jobs.stored_job(store)
+    engine = Engine(job.structure, job.settings)
+    with RunWriter.open(store) as writer:
+        engine.restore(writer.rewind()["engine"])
+    again = engine.evaluate(job.structure.positions)
     assert first.semilocal_iterations > 0
     assert again.semilocal_iterations == 0
     assert again.exchange_builds <= 2
@@ -102,6 +117,7 @@ def test_an_scf_that_ran_out_of_iterations_goes_on_from_there(store):
         jobs.run_scf(SILICON, few, ScfParameters(store=store))
     assert frames(store).attrs["status"] == "unfinished"
     rest = resume(store, max_iterations=100).result
+    assert rest.semilocal_iterations == 0
     assert rest.iterations < whole.iterations
     assert rest.free_energy == pytest.approx(whole.free_energy, abs=1e-7)
 

@@ -1,0 +1,38 @@
+"""A `Result` as two parts of a checkpoint, so that a finished job is never computed again."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from daskisdf.scf.result import ExchangeReport, Result
+
+_ARRAYS = ("eigenvalues", "occupations", "kpoints", "kpoint_weights", "density")
+_VALUES = (
+    *("free_energy", "zero_smearing_energy", "forces", "magnetization"),
+    *("functional", "real_orbitals", "error"),
+)
+
+
+def parts_of(result: Result, step: int, positions: np.ndarray) -> dict[str, Mapping[str, Any]]:
+    electrons = {name: np.asarray(getattr(result, name)) for name in _ARRAYS} | {
+        "step": step,
+        "positions": positions,
+        "fermi_level": result.fermi_level,
+    }
+    values = {name: getattr(result, name) for name in _VALUES} | {
+        "energy_terms": {name: float(energy) for name, energy in result.energy_terms.items()},
+        "exchange": result.exchange and asdict(result.exchange),
+    }
+    return {"electrons": electrons, "result": values}
+
+
+def result_from(parts: Mapping[str, Mapping[str, Any]]) -> Result:
+    """Its cost is that of reading it: no iteration and no exchange build."""
+    electrons, values = parts["electrons"], dict(parts["result"])
+    if exchange := values["exchange"]:
+        tuples = {name: tuple(exchange[name]) for name in ("grid", "automatic")}
+        values["exchange"] = ExchangeReport(**exchange | tuples)
+    values |= {name: electrons[name] for name in (*_ARRAYS, "fermi_level")}
+    return Result(**values, iterations=0, semilocal_iterations=0, exchange_builds=0, seconds={})
