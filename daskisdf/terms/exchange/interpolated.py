@@ -30,6 +30,9 @@ logger = logging.getLogger(__name__)
 _WATCHING_PROBES = 16
 # A fit with so few points is cheap: the search goes on within one build, and never downwards.
 _FEW_POINTS = 300
+# An automatic rank for dynamics meets the tolerance this many times over. The fit's error pulls
+# atoms back to where the points were placed, and each move of the points loses that energy.
+_DYNAMICS_MARGIN = 12
 # Points move when the error has grown by this factor, unless it is still far below the tolerance.
 _GROWTH, _HARMLESS = 1.5, 0.25
 
@@ -45,7 +48,7 @@ class FitError:
 class InterpolatedExchange:
     """Points stay fixed through an SCF, which would not converge otherwise, and for as long after
     as they fit. An automatic rank is found during the first SCF, whose early builds can be rough.
-    With `hold_rank` it never changes after that.
+    With `hold_rank`, for dynamics, it is higher and never changes after that.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class InterpolatedExchange:
         self._interaction, self._layout, self._settings = interaction, layout, settings
         self._atoms, self._timer, self._hold_rank = atoms, timer, hold_rank
         self._kind = kind
-        self._tolerance = settings.fit_tolerance * atoms
+        self._tolerance = settings.fit_tolerance * atoms / (_DYNAMICS_MARGIN if hold_rank else 1)
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
         self._search: RankSearch | None = None

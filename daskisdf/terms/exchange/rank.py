@@ -24,7 +24,7 @@ class RankSearch:
         """`at_limit` says that a higher rank would bring no more points."""
         self._tries += 1
         factor = (max(error, 0) / (_AIM * self._tolerance)) ** (1 / _POWER)
-        wanted = _STEP * math.ceil(self.rank * min(max(factor, 0.5), 3) / _STEP)
+        wanted = _STEP * math.ceil(self.rank * min(max(factor, 0.5), 4) / _STEP)
         if error > self._tolerance:
             if at_limit:
                 return True

@@ -19,6 +19,8 @@ from daskisdf.terms.exchange.mesh import MeshFit
 
 logger = logging.getLogger(__name__)
 
+_TYPICAL_RANK_OF_DYNAMICS = 18.0
+
 
 class Exchange:
     """The cutoff and the method are chosen at the first build, and kept from then on."""
@@ -85,7 +87,9 @@ class Exchange:
                 cutoff = choose_cutoff(basis, channels, full, self._atoms, settings.seed)
             method = settings.exchange
             if method == "auto":
-                method = cheaper_method(channels, settings.rank, basis.mesh.size)
+                dynamic = self._trajectory and settings.rank == "auto"
+                rank = _TYPICAL_RANK_OF_DYNAMICS if dynamic else settings.rank
+                method = cheaper_method(channels, rank, basis.mesh.size)
             cutoff = 4 * settings.ecut if cutoff == "full" else cutoff
             self._saved |= {"method": method, "cutoff": cutoff}
             logger.info("Exchange: %s, with pair densities up to %g Ha.", method, cutoff)
