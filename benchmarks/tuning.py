@@ -1,0 +1,23 @@
+"""The cheapest keywords found for pw.x that keep the promise; docs/performance.md has the trials.
+
+`ecutfock` and `conv_thr` are in rydberg, and `conv_thr` is for the whole cell.
+"""
+
+_COMMON = {"disk_io": "none"}
+_SILICON = {"ecutfock": 20, "nosym": True, **_COMMON}
+_ADAPTIVE = {"adaptive_thr": True, "conv_thr_multi": 0.01}
+_SI64 = {**_SILICON, "conv_thr": 3e-5}
+_MESH = {"ecutfock": 24, "conv_thr": 1e-5, **_COMMON}
+
+TUNED = {
+    "si8": {**_SILICON, **_ADAPTIVE, "conv_thr": 5e-7},
+    "si64": _SI64,
+    "si64-complex": _SI64,
+    # Not tuned on its own: the threshold for each atom is that of Si64.
+    "si216": {**_SILICON, "conv_thr": 1e-4},
+    # Tuned on 8 molecules, with the same thresholds for each atom.
+    "water32": {"ecutfock": 102, "conv_thr": 1.6e-5, "conv_thr_init": 1.2e-2} | _ADAPTIVE | _COMMON,
+    "md": {**_SI64, "disk_io": "low"},
+    "si2-mesh": _MESH,
+    "si2-mesh-symmetric": _MESH,
+}
