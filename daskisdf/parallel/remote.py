@@ -1,6 +1,7 @@
 """Running a graph on a `distributed` cluster, and cutting its history there."""
 
 from collections import defaultdict
+from types import MethodType
 from typing import Any
 
 import dask
@@ -13,6 +14,7 @@ from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
 # Else Dask opens a span for each graph, and scheduler and workers keep its metrics for ever.
 _SPAN = "daskisdf"
+_HANDLER = "daskisdf_forget_history"
 
 
 def run_on_cluster(
@@ -29,7 +31,7 @@ def run_on_cluster(
         for future in wait([futures[key] for key in fresh]).done:
             if future.status != "finished":
                 future.result()
-        client.run_on_scheduler(_forget_history, fresh)
+        _cut_history(client, fresh)
     return {key: futures[key] for key in kept} | {key: values[key] for key in fetched}
 
 
@@ -61,7 +63,19 @@ def _submit(client: Client, graph: Graph, wanted: list[Any]) -> dict[Any, Future
         return known | dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))
 
 
-def _forget_history(keys: list[Any], dask_scheduler: Any) -> None:
+def _cut_history(client: Client, keys: list[Any]) -> None:
+    # `run_on_scheduler` would write a line in the scheduler's log for every graph.
+    if _HANDLER not in client.extensions:
+        client.run_on_scheduler(_add_handler)
+        client.extensions[_HANDLER] = True
+    client.sync(getattr(client.scheduler, _HANDLER), keys=keys)
+
+
+def _add_handler(dask_scheduler: Any) -> None:
+    dask_scheduler.handlers[_HANDLER] = MethodType(_forget_history, dask_scheduler)
+
+
+def _forget_history(dask_scheduler: Any, keys: list[Any]) -> None:
     """Turn finished tasks into plain data, as if they had been scattered.
 
     The scheduler otherwise keeps every task that led to them, which for an iteration is all of
