@@ -36,7 +36,7 @@ def measure(mesh, methods, repeats, clock):
     settings = Settings.parse(case.settings | {"kpts": (mesh,) * 3})
     sources = find_sources(structure.species, settings)
     model = Model(structure, settings, sources, plan(structure, settings, sources))
-    rough = Engine(structure, settings.replace(xc="PBE", tolerance="1e-3 Ha"))
+    rough = Engine(structure, settings.replace(xc="PBE", tolerance=1e-3))
     rough.evaluate(structure.positions)
     channels = unflatten("history", rough.snapshot(), model.basis.slots)[0].channels
     for method in methods:

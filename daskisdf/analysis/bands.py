@@ -15,6 +15,8 @@ from daskisdf.errors import InputError
 _SAME_LEVEL = 5e-3
 _SAME_POINT = 1e-6
 _MOST_POINTS = 100_000
+# The points then miss the edge of a band of free mass by less than 7 meV.
+_POINTS_IN_AN_INVERSE_ANGSTROM = 12
 
 
 @dataclass(frozen=True)
@@ -82,21 +84,21 @@ def path_through(
     labels = labels.replace("Gamma", "G").replace("\N{GREEK CAPITAL LETTER GAMMA}", "G")
     stretches = parse_path_string(labels.replace("|", ","))
     names = [name for stretch in stretches for name in stretch]
-    if unknown := [name for name in names if name not in known] or not all(stretches):
-        fault = f"has no point {unknown[0]!r}" if isinstance(unknown, list) else "needs points"
+    if unknown := [name for name in names if name not in known]:
         raise InputError(
-            f"The path {labels!r} cannot be followed: it {fault}. This lattice has "
+            f"The path {labels!r} has the unknown point {unknown[0]!r}. This lattice has "
             f"{', '.join(sorted(known))}, and its usual path is {standard.path}."
         )
     for stretch in stretches:
-        steps = np.diff([known[name] for name in stretch], axis=0)
-        if not len(steps) or not steps.any(axis=1).all():
+        if len(stretch) < 2 or not np.diff([known[x] for x in stretch], axis=0).any(axis=1).all():
             raise InputError(f"In the path {labels!r}, every stretch must lead to another point.")
     if points is not None and not len(names) <= points <= _MOST_POINTS:
         raise InputError(
             f"This path needs from {len(names)} to {_MOST_POINTS} points, not {points}."
         )
-    return cell.bandpath(",".join(map("".join, stretches)), points, special_points=known)
+    density = _POINTS_IN_AN_INVERSE_ANGSTROM if points is None else None
+    labels = ",".join(map("".join, stretches))
+    return cell.bandpath(labels, points, density=density, special_points=known)
 
 
 def filled_bands(occupations: np.ndarray, weights: np.ndarray) -> list[int] | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskisdf.cli import startup
-from daskisdf.cli.flags import JSON, PLACE, Command, Flag
+from daskisdf.cli.flags import JSON, PLACE, Command, Flag, place_of
 from daskisdf.cli.sections import Section, rows
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
@@ -67,7 +67,6 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     startup.finish("daskisdf.jobs.bands")
     from daskisdf.analysis.bands import path_through, write_plot, write_table
     from daskisdf.analysis.output import staged
-    from daskisdf.io.text import read_toml
     from daskisdf.jobs import stored_job
     from daskisdf.jobs.bands import band_structure
     from daskisdf.parallel.cluster import connect
@@ -78,9 +77,7 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     for file in files.values():
         with staged(file, store, overwrite=overwrite):
             pass  # refuses now what it would refuse after the work
-    cluster = None if flags["cluster"] is None else read_toml(flags["cluster"])
-    place = {"scheduler": flags["scheduler"], "workers": flags["workers"], "cluster": cluster}
-    with connect(**place, report=terminal.progress):
+    with connect(**place_of(flags), report=terminal.progress):
         found = band_structure(store, path, bands=flags["bands"])
     with staged(plot, store, overwrite=overwrite) as draft:
         write_plot(found, draft)

@@ -26,7 +26,9 @@ _SAMPLED_KPOINTS = 4
 _FFT_COST = 150
 # The same for an interpolation point's Poisson solve and its transforms over the mesh.
 _MESH_COST = 1100
-_TYPICAL_RANK = 11
+_TYPICAL_RANK, _TYPICAL_MESH_RANK = 13, 11
+# The points that a local fit uses at each place, for each unit of rank.
+_LOCAL_POINTS = 24
 
 
 def pair_sphere(basis: Basis, ecut: float, cutoff: float) -> Sphere:
@@ -53,10 +55,9 @@ def choose_cutoff(
     order = np.argsort(-sphere.kinetic)
     lost = np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms)
     needed = max(sphere.kinetic[order[min(lost, len(order) - 1)]], full.ecut)
-    shape = np.array(_grid(basis, needed))
-    held = (shape / 2 if not basis.mesh.is_gamma else (shape + 1) // 2) / sphere_reach(
-        sphere.cell, 1
-    )
+    lengths = np.array(_grid(basis, needed))
+    halves = (lengths + 1) // 2 if basis.mesh.is_gamma else lengths / 2
+    held = halves / sphere_reach(sphere.cell, 1)
     highest = math.floor(100 * held.min() ** 2 * (1 - 1e-6)) / 100
     return float(min(max(needed, highest), 4 * full.ecut))
 
@@ -67,12 +68,14 @@ def cheaper_method(channels: Sequence[Channel], rank: float | str, kpoints: int)
     bands, occupied = channel.bands, int(np.sum(channel.occupations > 1e-10))
     width = 1 if channel.slot.sphere.real else 2
     exact = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * _FFT_COST * width
-    points = (_TYPICAL_RANK if isinstance(rank, str) else rank) * math.sqrt(occupied * bands)
+    if isinstance(rank, str):
+        rank = _TYPICAL_MESH_RANK if kpoints > 1 else _TYPICAL_RANK
+    points = rank * math.sqrt(occupied * bands) * points_factor(kpoints)
     if kpoints > 1:
-        points *= points_factor(kpoints)
         fitted = points * (4 * bands * width**2 + 1.6 * points + _MESH_COST)
     else:
-        fitted = points * (3 * bands * width**2 + 0.6 * points + 4 * _FFT_COST)
+        solve = 0.6 * min(points, _LOCAL_POINTS * rank)
+        fitted = points * (3 * bands * width**2 + solve + 4 * _FFT_COST)
     # The fit also needs points and probes, and has an error.
     return "isdf" if 1.3 * fitted < exact else "exact"
 

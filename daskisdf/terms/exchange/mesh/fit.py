@@ -32,8 +32,6 @@ from daskisdf.terms.exchange.probes import probe_coefficients
 
 # Beyond this magnification of rounding errors, the fit is done in double precision.
 _SINGLE_PRECISION_LIMIT = 300
-# The weight of a spare band in the fit.
-_SPARE = 0.01
 _DRAWS_AT_ONCE = 128
 
 
@@ -94,7 +92,7 @@ class MeshFit:
         occupations = np.array([each.occupations for each in channels])
         bands, weights = channels[0].bands, interaction.mesh.weights[:, None]
         left = weights * np.where(occupations > NEGLIGIBLE_OCCUPATION, occupations, 0)
-        right = weights * np.where(np.arange(bands) < bands - channels[0].slot.spare, 1, _SPARE)
+        right = weights * np.ones(bands)
         widest = max(left.size, *layout.tiles(30 * bands))
         parts = layout.parts(widest * interaction.pairs.points, channels[0].orbitals.dtype.itemsize)
         values = evaluate(Stacking(channels, interaction.pairs.shape, parts).stacked())
