@@ -62,8 +62,13 @@ def too_large(shapes):
 
 @pytest.mark.parametrize(
     "given",
-    [{"exchange": "isdf"}, {"exchange": "isdf", "points": "qrcp", "orbitals": "complex"}, {}],
-    ids=["kmeans", "qrcp", "exact"],
+    [
+        {"exchange": "isdf"},
+        {"exchange": "isdf", "points": "qrcp", "orbitals": "complex"},
+        {"exchange": "isdf", "fit": "local"},
+        {},
+    ],
+    ids=["kmeans", "qrcp", "local", "exact"],
 )
 def test_in_an_scf_and_the_next_step(shapes, given):
     chosen = settings(ecut="16 Ha", bands=6, rank=3, probes=8, tolerance="0.01 Ha", **given)

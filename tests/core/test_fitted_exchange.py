@@ -1,44 +1,107 @@
-"""ISDF in a whole SCF, at ranks where the fit has an error: what it reports must be true."""
+"""ISDF at ranks where the fit has an error: what it reports must be true."""
 
 from functools import cache
 
+import dask
+import numpy as np
 import pytest
-from small_cells import solve
+from numpy.testing import assert_allclose
+from small_cells import settings, solve
 from validation import Case
 
+from daskisdf.dynamics.engine import Engine
+from daskisdf.dynamics.snapshot import unflatten
 from daskisdf.io.atoms import structure_of
+from daskisdf.parallel.execution import one_blas_thread
+from daskisdf.progress import Timer
+from daskisdf.scf.model import Model
+from daskisdf.scf.sizes import plan
+from daskisdf.terms.exchange.term import Exchange
 
-SILICON = structure_of(Case("si8-hse06").atoms)
+# With its 32 bands, a local fit uses only some of the points.
+_ATOMS = Case("si8-hse06").atoms * (2, 1, 1)
+_ATOMS.rattle(0.03, seed=0)
+SILICON = structure_of(_ATOMS)
+COMMON = {"ecut": "2.5 Ha", "exchange": "isdf", "exchange_cutoff": "3.5 Ha"}
+STATES = {
+    "real": {},
+    "complex": {"orbitals": "complex"},
+    "smeared": {"smearing": "gaussian", "smearing_width": "0.05 Ha", "bands": 38},
+}
+each_fit = pytest.mark.parametrize("fit", ["global", "local"])
 
 
 @cache
-def silicon(**given):
-    return solve(SILICON, ecut="3.5 Ha", **{"exchange": "isdf", "exchange_cutoff": "5 Ha"} | given)
+def semilocal(state):
+    engine = Engine(SILICON, settings(**COMMON | STATES[state], xc="PBE", tolerance="1e-3 Ha"))
+    engine.evaluate(SILICON.positions)
+    return engine
 
 
-def error(result, **given):
-    return (result.free_energy - silicon(exchange="exact", **given).free_energy) / len(SILICON)
+def build(state, **given):
+    """On fixed orbitals: K times them, the energy and its correction an atom, and the report."""
+    engine, chosen = semilocal(state), settings(**COMMON | STATES[state] | given)
+    model = Model(SILICON, chosen, engine.sources, plan(SILICON, engine.settings))
+    (channel,) = unflatten("history", engine.snapshot(), model.basis.slots)[0].channels
+    exchange = Exchange(model.basis, model.functional, chosen, len(SILICON), Timer())
+    with one_blas_thread():
+        applied = exchange.build([channel]).applied[0].compute().astype(complex)
+        correction, report = exchange.finish()
+    energy = channel.electrons @ np.vecdot(channel.orbitals.compute(), applied).real / 2
+    return applied, energy / len(SILICON), correction / len(SILICON), report
 
 
-@pytest.mark.parametrize("given", [{}, {"bands": 18}], ids=["occupied", "with empty bands"])
-def test_the_probes_know_the_error_and_remove_most_of_it(given):
-    plain, corrected = silicon(rank=5, probes=0, **given), silicon(rank=5, **given)
-    report = corrected.exchange
-    assert (plain.exchange.corrected, report.corrected) == (False, True)
-    assert 0 < report.fit_error_bar < 0.1 * report.fit_error
-    assert error(plain, **given) == pytest.approx(report.fit_error, rel=0.5)
-    assert abs(error(corrected, **given)) < 0.2 * report.fit_error
+cached = cache(build)
 
 
-def test_qrcp_fits_about_as_well_as_k_means():
-    assert (
-        0 < error(silicon(rank=5, probes=0, points="qrcp")) < 2 * error(silicon(rank=5, probes=0))
-    )
+@each_fit
+@pytest.mark.parametrize("state", STATES)
+def test_the_probes_remove_the_error_to_within_their_bar(state, fit):
+    exact_applied, exact, _, _ = cached(state, exchange="exact")
+    applied, plain, correction, report = cached(state, rank=6, fit=fit)
+    assert 0 < report["fit_error_bar"] < 0.1 * report["fit_error"]
+    assert abs(plain + correction - exact) < 4 * report["fit_error_bar"]
+    assert abs(plain - exact) > 10 * report["fit_error_bar"]
+    assert np.linalg.norm(applied - exact_applied) < 0.05 * np.linalg.norm(exact_applied)
+
+
+def test_without_probes_the_energy_is_plain_and_its_error_is_still_told():
+    _, plain, correction, report = build("real", rank=6, probes=0)
+    assert (correction, report["corrected"]) == (0, False)
+    assert plain - cached("real", exchange="exact")[1] == pytest.approx(report["fit_error"], 0.2)
+
+
+def test_local_fits_and_qrcp_are_about_as_good_as_the_default():
+    default = cached("real", rank=6, fit="global")[3]["fit_error"]
+    assert default < cached("real", rank=6, fit="local")[3]["fit_error"] < 2 * default
+    assert build("real", rank=6, points="qrcp")[3]["fit_error"] < 2 * default
+
+
+@each_fit
+def test_other_chunks_give_the_same_fit(fit):
+    with dask.config.set({"daskisdf.parts": 3, "daskisdf.tile": 70}):
+        applied, plain, correction, _ = build("smeared", rank=6, fit=fit)
+    expected = cached("smeared", rank=6, fit=fit)
+    assert_allclose(applied, expected[0], atol=1e-5)
+    assert plain + correction == pytest.approx(expected[1] + expected[2], abs=1e-7)
 
 
 def test_the_automatic_rank_meets_the_tolerance_without_waste():
-    loose, tight = (silicon(fit_tolerance=f"{size} Ha").exchange for size in (1e-3, 2e-5))
+    loose, tight = (
+        solve(SILICON, **COMMON, fit_tolerance=f"{size} Ha", tolerance="1e-4 Ha").exchange
+        for size in (1e-3, 2e-5)
+    )
     assert loose.automatic == ("rank",)
-    assert 1e-4 < loose.fit_error < 1.2e-3
-    assert tight.fit_error < 2.4e-5
+    assert loose.fit_error < 1.2e-3
+    assert 1e-6 < tight.fit_error < 2.4e-5
     assert loose.rank < tight.rank
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("state", STATES)
+def test_an_scf_with_local_fits_keeps_the_promise(state):
+    given = COMMON | STATES[state]
+    exact = solve(SILICON, **given | {"exchange": "exact", "tolerance": "1e-10 Ha"})
+    local = solve(SILICON, **given, fit="local")
+    assert local.free_energy == pytest.approx(exact.free_energy, abs=1e-5 * len(SILICON))
+    assert_allclose(local.forces, exact.forces, rtol=0, atol=1.5e-4)

@@ -31,7 +31,7 @@ def plain(method):
 def assert_same(result, expected):
     assert result.free_energy == pytest.approx(expected.free_energy, abs=2e-9)
     assert_allclose(result.forces, expected.forces, atol=1e-5)
-    assert_allclose(result.eigenvalues, expected.eigenvalues, atol=1e-5)
+    assert abs(result.eigenvalues - expected.eigenvalues).max() < 1e-5
 
 
 @each_method
@@ -66,6 +66,11 @@ def test_complex_orbitals(method):
     assert plain(method).real_orbitals
     assert not result.real_orbitals
     assert_same(result, plain(method))
+
+
+@each_method
+def test_two_spins_that_are_alike(method):
+    assert_same(solve(SULFANE, **METHODS[method], magnetization=0), plain(method))
 
 
 @each_method

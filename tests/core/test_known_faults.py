@@ -45,6 +45,15 @@ def test_empty_levels_another_fraction_and_another_omega_are_those_of_pw_x(name,
     assert (np.abs(outcome.errors(case.pwx)) < (1e-5, 1.5e-4, 2e-4)).all()
 
 
+@pytest.mark.parametrize("exchange", ["exact", "isdf"])
+def test_one_electron_does_not_repel_itself(exchange):
+    """Exchange cancels its Hartree energy, but for the term at G = 0. One spin is empty."""
+    result = hydrogen(xc="HF", ecut="12 Ha", charge=1, magnetization=1, bands=1, exchange=exchange)
+    terms, pair = result.energy_terms, hydrogen(xc="HF", ecut="12 Ha", bands=1).energy_terms
+    at_zero = (pair["exact_exchange"] + pair["hartree"] / 2) / 2
+    assert terms["exact_exchange"] + terms["hartree"] == pytest.approx(at_zero, abs=ROUNDING)
+
+
 def test_no_level_depends_on_the_number_of_empty_bands():
     assert_allclose(hydrogen(bands=2).eigenvalues, hydrogen().eigenvalues[..., :2], atol=1e-4)
     assert hydrogen(bands=1).free_energy == pytest.approx(hydrogen().free_energy, abs=ROUNDING)
