@@ -1,7 +1,7 @@
 """The accuracy table: band edges, and errors of energies and forces, against the rank t."""
 
 from matplotlib.figure import Figure
-from single_points import SYSTEMS, Series
+from single_points import GAP_BANDS, SYSTEMS, Series
 from study import Data, Study, run, show
 
 RANKS = (4, 6, 8, 10, 12, 16, 20)
@@ -41,6 +41,11 @@ def measure(study: Study, size: tuple) -> Data:
         series = Series(study, name, system)
         data[name] = {str(rank): series.fitted("SSM", rank) for rank in ranks}
         data[name] |= {"defaults": series.defaults(), "exact": series.exact()}
+        if name in GAP_BANDS:
+            edges = Series(study, f"{name}-gap", system.with_empty_bands(GAP_BANDS[name]))
+            for label in (*ranks, "exact"):
+                row = edges.exact() if label == "exact" else edges.fitted("SSM", label)
+                data[name][str(label)] |= {key: row[key] for key in ("VBM", "CBM", "gap")}
         show(name, data[name])
     return data
 

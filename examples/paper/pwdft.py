@@ -11,7 +11,7 @@ from study import METHODS, Data, Study, run, show
 
 from daskisdf import DaskISDF
 
-SIZES = {"small": 3, "paper": 20}  # seeds of each fit
+SIZES = {"small": 2, "paper": 20}  # seeds of each fit
 LATTICE = 10.2625 * units.Bohr
 OMEGA = 0.106
 # From the example outputs of PWDFT in github.com/yizeyi18/ScalES (commits 795c264 and c5a7c73).
@@ -42,7 +42,6 @@ SETTINGS = {
     },
     "HSE06, 10 Ha": _HYBRID | {"ecut": "10 Ha", "exchange_cutoff": "10 Ha"},
     "HSE06, 20 Ha": _HYBRID | {"ecut": "20 Ha", "exchange_cutoff": "20 Ha", "bands": 32},
-    "HSE06, 30 Ha": _HYBRID | {"ecut": "30 Ha", "exchange_cutoff": "30 Ha"},
 }
 # Each fit with the run that it is compared with, and PWDFT's number of points.
 FITS = {"SSM": ("HSE06, 10 Ha", 96), "QRCP": ("HSE06, 20 Ha", 192)}
@@ -66,7 +65,7 @@ def measure(study: Study, seeds: int) -> Data:
 
     exact = {name: point(name, settings) for name, settings in SETTINGS.items()}
     for name, row in exact.items():
-        show(name, {"daskisdf": row, "PWDFT": PUBLISHED.get(name, {})})
+        show(name, {"daskisdf": row, "PWDFT": PUBLISHED[name]})
     fits = {}
     for method, (name, points) in FITS.items():
         settings, reference = SETTINGS[name] | METHODS[method], exact[name]

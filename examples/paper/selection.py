@@ -23,7 +23,7 @@ def measure(study: Study, size: tuple) -> Data:
         for rank in ranks:
             for method in COMPARED:
                 row = series.fitted(method, rank)
-                row["occupied_level_error"] = np.sqrt(np.mean(row["level_errors"][:-1] ** 2))
+                row["rms_level_error"] = np.sqrt(np.mean(row["level_errors"] ** 2))
                 data[name][f"{method} {rank}"] = row | {"method": method, "t": rank}
         show(name, data[name])
     return data

@@ -5,7 +5,7 @@ module goes below the public interface for both.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -29,20 +29,24 @@ _STARTING_RANK = 12
 class System:
     """`physics` are the settings that a user must give; `numerics` replace our defaults.
 
-    With `coarse_reference`, exact exchange on the full grid is too dear to check the defaults.
+    A perfect crystal of `mesh` cubed cells has the exact exchange of one cell on that mesh of
+    k-points, which is far cheaper.
     """
 
     build: Callable[[], Atoms]
     physics: dict[str, Any]
     numerics: dict[str, Any]
-    coarse_reference: bool = False
+    mesh: int = 1
+
+    def with_empty_bands(self, bands: int) -> "System":
+        """For the gap. Levels need no tight SCF, and with empty bands one is slow."""
+        numerics = self.numerics | {"orbitals": "auto", "tolerance": "1e-6 Ha"}
+        return replace(self, physics=self.physics | {"bands": bands}, numerics=numerics)
 
 
-def silicon(repeats: int, ecut: float, **numerics: Any) -> System:
-    # The lowest empty level is sixfold.
-    physics = {"ecut": f"{ecut} Ha", "bands": 16 * repeats**3 + 6}
+def silicon(repeats: int, ecut: float, mesh: int = 1, **numerics: Any) -> System:
     build = partial(structures.silicon, *[repeats] * 3)
-    return System(build, physics, _numerics(ecut) | numerics, coarse_reference=repeats > 2)
+    return System(build, {"ecut": f"{ecut} Ha"}, _numerics(ecut) | numerics, mesh)
 
 
 def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
@@ -51,7 +55,7 @@ def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
 
 
 def water(molecules: int, ecut: float) -> System:
-    physics = {"ecut": f"{ecut} Ha", "bands": 4 * molecules + 1, "dispersion": "D2"}
+    physics = {"ecut": f"{ecut} Ha", "dispersion": "D2"}
     return System(partial(structures.water, molecules), physics, _numerics(2 * ecut))
 
 
@@ -62,14 +66,16 @@ def _numerics(exchange_cutoff: float) -> dict[str, Any]:
 
 SYSTEMS = {
     "smoke": {"Si8": silicon(1, 5, tolerance="1e-7 Ha")},
-    "small": {"Si64": silicon(2, 10), "water8": water(8, 25), "Al28Si4": alloy((2, 2, 2), 8)},
-    "medium": {"Si216": silicon(3, 10), "Si216-real": silicon(3, 10, orbitals="real")},
+    "small": {"Si64": silicon(2, 10), "water8": water(8, 25), "Al14Si2": alloy((2, 2, 1), 10)},
+    "medium": {"Si216": silicon(3, 10, mesh=3), "Si216-real": silicon(3, 10, 3, orbitals="real")},
     "paper": {
         "Si216": silicon(3, 20),
         "water64": water(64, 60),
         "Al176Si24": alloy((5, 5, 2), 20),
     },
 }
+# The lowest empty level of silicon is sixfold.
+GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 438, "water8": 33, "water64": 257}
 
 
 class Series:
@@ -87,9 +93,9 @@ class Series:
         return self._errors(self._point(method, rank))
 
     def defaults(self) -> Data:
-        """Against exact exchange on the full grid, since they choose their own."""
+        """Against exact exchange on the full grid, or for a `mesh` on the coarse one."""
         results = self._cold("defaults")
-        if self._system.coarse_reference:
+        if self._system.mesh > 1:
             return self._errors(results)
         full = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-9 Ha"}
         return self._errors(results, self._cold("exact-full", **full))
@@ -107,6 +113,8 @@ class Series:
         first = (method, rank) == ("SSM", _STARTING_RANK)
 
         def compute() -> Data:
+            if method == "exact" and self._system.mesh > 1:
+                return _by_mesh(self._atoms, settings, self._system.mesh)
             structure = structure_of(self._atoms)
             engine = Engine(structure, Settings.parse(settings))
             if not first:
@@ -133,16 +141,35 @@ class Series:
         levels, filled = np.ravel(results["eigenvalues"]), round(np.sum(results["occupations"]) / 2)
         exchange = [each["energy_terms"]["exact_exchange"] for each in (results, exact)]
         forces = np.subtract(results["forces"], exact["forces"]) * units.Bohr / units.Hartree
-        return {
-            "VBM": levels[filled - 1],
-            "CBM": levels[filled],
-            "gap": levels[filled] - levels[filled - 1],
+        edges = {"VBM": levels[filled - 1]}
+        if len(levels) > filled:
+            edges |= {"CBM": levels[filled], "gap": levels[filled] - levels[filled - 1]}
+        return edges | {
             "exchange_error": abs(exchange[0] - exchange[1]) / scale,
             "energy_error": abs(results["free_energy"] - exact["free_energy"]) / scale,
             "force_error": np.linalg.norm(forces, axis=1).max(),
-            "level_errors": (levels - np.ravel(exact["eigenvalues"]))[: filled + 1],
+            "level_errors": levels[:filled] - np.ravel(exact["eigenvalues"])[:filled],
             "exchange": results["exchange"],
         }
+
+
+def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:
+    """The results of a perfect crystal, from the first of its `mesh` cubed cells."""
+    cells = mesh**3
+    cell = atoms[: len(atoms) // cells]
+    cell.cell = atoms.cell.array / mesh
+    # Two empty bands at each k-point reach the lowest empty level.
+    bands = settings["bands"] // cells + 2 if "bands" in settings else None
+    calculator = DaskISDF(**settings | {"kpts": [mesh] * 3, "bands": bands, "orbitals": "auto"})
+    forces, results = calculator.get_forces(cell), calculator.results
+    copies = np.rint(results["kpoint_weights"] * cells).astype(int)
+    return results | {
+        "free_energy": cells * results["free_energy"],
+        "energy_terms": {name: cells * term for name, term in results["energy_terms"].items()},
+        "forces": np.tile(forces, (cells, 1)),
+        "eigenvalues": np.sort(results["eigenvalues"].repeat(copies, axis=1), axis=None),
+        "occupations": -np.sort(-results["occupations"].repeat(copies, axis=1), axis=None),
+    }
 
 
 def kept_structure(study: Study, name: str, build: Callable[[], Atoms]) -> Atoms:

@@ -28,7 +28,7 @@ REPEATS = [(1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 2, 2), (3, 2, 2), (3, 3, 2), (3,
 # The cutoff in Ha, and the most atoms for each stage.
 SIZES = {
     "smoke": (5, {"K-means": 16, "QRCP": 16, "fit": 16}),
-    "small": (10, {"K-means": 512, "QRCP": 96, "fit": 144}),
+    "small": (10, {"K-means": 512, "QRCP": 64, "fit": 96}),
     "paper": (10, {"K-means": 512, "QRCP": 512, "fit": 512}),
 }
 RANK = 6
