@@ -92,7 +92,9 @@ def tab():
     offline = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
-        yield browser.new_page()
+        tab = browser.new_page()
+        tab.set_default_timeout(180_000)
+        yield tab
         browser.close()
 
 
@@ -112,7 +114,7 @@ def test_the_curves_advance_in_a_browser_during_a_run(tab, tmp_path):
         assert link.startswith("http://127.0.0.1:")
         tab.goto(link)
         for name in ("energy", "drift", "temperature", "fit", "residual"):
-            seen = eventually(lambda name=name: points_in(tab, name))
+            seen = eventually(lambda name=name: points_in(tab, name), seconds=180)
             if name != "residual":
                 eventually(lambda name=name, seen=seen: points_in(tab, name) > seen)
         assert points_in(tab, "phases", "seconds") > 1

@@ -26,7 +26,8 @@ _PATIENCE_SECONDS = 120.0
 
 
 @contextmanager
-def local_crew(workers: int, report: Callable[[str], None]) -> Iterator[Crew]:
+def local_crew(workers: int, report: Callable[[str], None], memory: str = "auto") -> Iterator[Crew]:
+    """`memory` is each worker's limit; by default they share the machine's equally."""
     most = max(1, int(MEMORY_LIMIT / _LEAST_MEMORY))
     if not 1 <= workers <= most:
         raise InputError(
@@ -37,6 +38,7 @@ def local_crew(workers: int, report: Callable[[str], None]) -> Iterator[Crew]:
         LocalCluster,
         n_workers=workers,
         threads_per_worker=1,
+        memory_limit=memory,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:8787",
         silence_logs=LOG_LEVEL,
