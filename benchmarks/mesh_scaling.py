@@ -76,7 +76,7 @@ def main():
     }
     for method, exponent in exponents.items():
         print(f"{method}: N_k^{exponent:.2f}")
-    return exponents["isdf"] > LIMIT
+    return int(exponents["isdf"] > LIMIT)
 
 
 if __name__ == "__main__":
