@@ -1,5 +1,6 @@
 """The two-level SCF of arXiv:2208.07731: exchange outside, the density inside."""
 
+import itertools
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -39,10 +40,7 @@ class Status:
 
 @dataclass(frozen=True, eq=False)
 class Converged:
-    """`levels` are those of the orbitals' own exchange operator."""
-
     iteration: Iteration
-    levels: np.ndarray
     exchange_energy: float
     builds: int
     error: float
@@ -50,7 +48,7 @@ class Converged:
 
 @dataclass(frozen=True, eq=False)
 class _Round:
-    """What an inner SCF is given of exchange, and the error that the last build showed."""
+    """What an inner SCF is given of exchange, and the error that will be left in that."""
 
     operators: list[Operator] | None = None
     builds: int = 0
@@ -72,33 +70,45 @@ def converge(
     channels, density = start.channels, start.density
     if exchange is None:
         state = yield from _inner(problem, terms, channels, density, problem.tolerance)
-        return Converged(
-            state, np.array([each.levels for each in state.channels]), 0, 0, state.error
-        )
+        return Converged(state, 0, 0, state.error)
     if start.cold:
         target = _SEMILOCAL_STAGE * sum(problem.filling.electrons)
         state = yield from _inner(problem, rough, channels, density, target)
         channels, density = state.channels, state.following
-    operators: list[Operator] | None = None
-    builds, before = 0, 0.0
-    while True:
-        build, builds = exchange.build(channels), builds + 1
+    return (yield from _hybrid(problem, terms, exchange, channels, density))
+
+
+def _hybrid(
+    problem: Problem, terms: Terms, exchange: Exchange, channels: list[Channel], density: np.ndarray
+) -> Progress:
+    """Each build shows the error of the round before it, and is followed by a round of its own.
+
+    Ending on a build would waste it. In dynamics the steps would then take turns between a larger
+    and a smaller error, which the extrapolation turns into a drift.
+    """
+    operators: list[Operator] = []
+    before = 0.0
+    for builds in itertools.count(1):
+        build = exchange.build(channels)
         with problem.timer("exchange"):
             energy = outer.exchange_energy(channels, build.applied)
-            last, error = None, 0.0
-            if operators:
-                last = outer.mismatch(problem, channels, build.applied, operators)
-                error = outer.remaining_error(last.error, before or state.first_error)
-                if build.settled and error + state.error <= problem.tolerance:
-                    levels = outer.own_levels(channels, last)
-                    return Converged(state, levels, energy, builds, error + state.error)
-            before = last.error if last else 0.0
-            last = None if build.changed else last
-            operators = outer.next_operators(channels, build.applied, last)
-        round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, last), error)
+            last = (
+                outer.mismatch(problem, channels, build.applied, operators) if builds > 1 else None
+            )
+            error = outer.error_after_round(last.error, before) if last else 0.0
+            trend = last if last and not build.changed else None
+            operators = outer.next_operators(channels, build.applied, trend)
+        round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, trend), error)
         target = _INNER_SHARE * problem.tolerance
-        state = yield from _inner(problem, terms, channels, density, target, round_)
+        final = bool(last) and build.settled and error + target <= problem.tolerance
+        state = yield from _inner(problem, terms, channels, density, target, round_, final)
+        if final:
+            break
+        before = last.error if last else state.first_error
         channels, density = state.channels, state.following
+    with problem.timer("exchange"):
+        energy += outer.energy_change(operators, channels, state.channels)
+    return Converged(state, energy, builds, error + state.error)
 
 
 def _inner(
@@ -108,13 +118,14 @@ def _inner(
     density: np.ndarray,
     target: float,
     round_: _Round = _SEMILOCAL,
+    final: bool = True,
 ) -> Generator[Status, None, Iteration]:
     """One inner SCF, which goes over to double precision when single can do no more."""
     limit = SINGLE_PRECISION_LIMIT * sum(problem.filling.electrons)
     stage = "hybrid" if round_.operators else "semilocal"
     while True:
         for state in iterate(problem, terms, round_.operators, channels, density, target):
-            began_with = state.first_error if round_.operators else 0.0
+            began_with = 0.0 if final else state.first_error
             error = max(state.error, began_with, round_.error)
             yield Status(stage, state, round_.builds, state.energy - round_.counted_twice, error)
             if is_single(state.channels[0].orbitals.dtype) and target < limit > state.error / 100:

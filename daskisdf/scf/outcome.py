@@ -59,7 +59,7 @@ def result_of(
         ),
         energy_terms={name: float(energy) for name, energy in energies.items()},
         forces=forces,
-        eigenvalues=converged.levels.reshape(shape)[..., : model.sizes.bands],
+        eigenvalues=np.reshape([each.levels for each in channels], shape)[..., : model.sizes.bands],
         occupations=state.filled.occupations.reshape(shape)[..., : model.sizes.bands]
         * 2
         / basis.spins,

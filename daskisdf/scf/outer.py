@@ -8,7 +8,7 @@ import numpy as np
 
 from daskisdf.basis.state import Channel
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import overlap
+from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
@@ -20,7 +20,7 @@ from daskisdf.terms.operator import Operator
 _LOWERING = 0.5
 # Each operator goes on by this part of its last change, since the changes keep their direction.
 _OVERSHOOT = 0.15
-# An SCF whose orbitals close in more slowly than this is further from the end than it looks.
+# The part of the orbitals' distance from the end that a round leaves is taken to lie within these.
 _BRISK, _SLOWEST = 0.2, 0.75
 
 
@@ -43,10 +43,26 @@ def exchange_energy(channels: Sequence[Channel], applied: Sequence[da.Array]) ->
     )
 
 
-def remaining_error(error: float, before: float) -> float:
-    """The error to the end of a geometric series, from the last two of its terms."""
+def energy_change(
+    operators: Sequence[Operator], old: Sequence[Channel], new: Sequence[Channel]
+) -> float:
+    """The exchange energy of `new` less that of `old`, whose `operators` these are.
+
+    What it misses is of second order, and within the error of the SCF.
+    """
+    graphs = []
+    for operator, channel in zip([*operators, *operators], [*old, *new], strict=True):
+        orbitals = with_precision(channel.orbitals, single=False)
+        each = (operator, Operator(channel.slot, 1.0))
+        graphs.append((channel.electrons, *(one.expectations(orbitals) for one in each)))
+    traces = [electrons @ (values / norms) for electrons, values, norms in evaluate(graphs)]
+    return float(sum(traces[len(old) :]) - sum(traces[: len(old)]))
+
+
+def error_after_round(error: float, before: float) -> float:
+    """What one more round leaves, if the mismatch goes on falling as from `before` to `error`."""
     ratio = np.clip(np.sqrt(error / before) if before else 0, _BRISK, _SLOWEST)
-    return float(error * ((1 - _BRISK) / (1 - ratio)) ** 2)
+    return float(error * (ratio / (1 - ratio)) ** 2)
 
 
 def overshoot_energy(channels: Sequence[Channel], last: Mismatch | None) -> float:
@@ -76,12 +92,6 @@ def mismatch(
     else:
         error += sum(map(_rotation_error, channels, matrices))
     return Mismatch(list(differences), list(matrices), float(error))
-
-
-def own_levels(channels: Sequence[Channel], last: Mismatch) -> np.ndarray:
-    """The levels with the new exchange operator in place of the old."""
-    pairs = zip(channels, last.matrices, strict=True)
-    return np.array([np.linalg.eigvalsh(np.diag(c.levels) + matrix) for c, matrix in pairs])
 
 
 def next_operators(
