@@ -24,7 +24,9 @@ _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_IN_MEMORY = 24
 _TILES = (384, 4096)
 # Direct moves take a task for each pair of chunks; past this Dask's peer-to-peer shuffle does it.
-_MOST_PIECES = 1024
+_MOST_PIECES = 64
+# With more chunks of one array, scheduling and the pieces of a move outweigh the work.
+_MOST_CORES = 256
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Layout:
         """Into how many chunks to cut each of `arrays` arrays that are worked on together."""
         if self.fixed_parts:
             return self.fixed_parts
-        cores = math.ceil(self.cores / arrays)
+        cores = min(math.ceil(self.cores / arrays), _MOST_CORES)
         needed = math.ceil(elements * itemsize / self.chunk_bytes)
         if needed > cores:
             return cores * math.ceil(needed / cores)
@@ -67,7 +69,7 @@ class Layout:
 
     def tiles(self, size: int) -> tuple[int, ...]:
         """The edges of the tiles of a square matrix: enough rows in one to give each core some."""
-        edge = self.fixed_tile or int(np.clip(2 * self.cores, *_TILES))
+        edge = self.fixed_tile or int(np.clip(16 * self.cores, *_TILES))
         return split(size, math.ceil(size / edge))
 
 
