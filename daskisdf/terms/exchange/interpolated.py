@@ -30,6 +30,9 @@ logger = logging.getLogger(__name__)
 _WATCHING_PROBES = 16
 # A fit with so few points is cheap: the search goes on within one build, and never downwards.
 _FEW_POINTS = 300
+# Empty bands raise the error of the forces for a given error of the energy, and most in the
+# smallest systems. The automatic rank then meets the tolerance this many times over.
+_EMPTY_BANDS_MARGIN, _FEW_POINTS_MARGIN = 2, 5
 # An automatic rank for dynamics meets the tolerance this many times over. The fit's error pulls
 # atoms back to where the points were placed, and each move of the points loses that energy.
 _DYNAMICS_MARGIN = 12
@@ -159,6 +162,8 @@ class InterpolatedExchange:
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / self._atoms)
         at_limit = self._count(pairs, self._rank) == self._count(pairs, math.inf)
         few = self._count(pairs, self._rank) <= _FEW_POINTS
+        if not self._hold_rank and any((each.left != each.right).any() for each in pairs):
+            error *= _FEW_POINTS_MARGIN if few else _EMPTY_BANDS_MARGIN
         if (few and error <= self._tolerance) or search.accepts(error, at_limit):
             self._search = None
             return True
