@@ -15,8 +15,8 @@ _SLOWEST = 0.5
 # A unit vector may be the sum of parts with this squared norm, in single and in double precision.
 # With more, rounding makes up directions, whose levels can lie far below the true ones.
 _MOST_CANCELLATION = {True: 3e3, False: 1e9}
-# Taking this much of the old subspace out of a direction magnifies the error of a cheap H as much.
-_MOST_CHEAP_OVERLAP = 10
+# Taking this much of the eigenfunctions out of a direction magnifies the error of a cheap H as much.
+_MOST_CHEAP_OVERLAP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def extend(
     columns = np.vstack([-old.frame @ overlap, rest])
     sound = norms @ kernels.squared_modulus(columns) < limit
     if cheap:
-        sound &= kernels.squared_modulus(overlap).sum(axis=0) < _MOST_CHEAP_OVERLAP
+        sound &= kernels.squared_modulus(columns[:bands]).sum(axis=0) < _MOST_CHEAP_OVERLAP
     rest, overlap, columns = rest[:, sound], overlap[:, sound], columns[:, sound]
     coupling, own = coupling @ rest, rest.conj().T @ own @ rest
     between = coupling - old.hamiltonian @ overlap
