@@ -14,6 +14,7 @@ from daskisdf.scf import outer
 from daskisdf.scf.guess import Start
 from daskisdf.scf.inner import Iteration, Problem, iterate
 from daskisdf.scf.model import Terms
+from daskisdf.scf.overshoot import Overshoot
 from daskisdf.terms.exchange.term import Exchange
 from daskisdf.terms.operator import Operator
 
@@ -25,6 +26,8 @@ _SEMILOCAL_STAGE = 1e-5
 _INNER_REDUCTION = 0.01
 # The part of the tolerance that is left to the last inner SCF.
 _INNER_SHARE = 0.4
+# The exchange loop is slow if a round leaves more than this part of the error.
+_SLOW = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +90,7 @@ def _hybrid(
     and a smaller error, which the extrapolation turns into a drift.
     """
     operators: list[Operator] = []
-    before = 0.0
+    before, overshoot = 0.0, Overshoot()
     for builds in itertools.count(1):
         build = exchange.build(channels)
         with problem.timer("exchange"):
@@ -95,8 +98,8 @@ def _hybrid(
             last = (
                 outer.mismatch(problem, channels, build.applied, operators) if builds > 1 else None
             )
-            error = outer.error_after_round(last.error, before) if last else 0.0
-            trend = last if last and not build.changed else None
+            error = outer.error_after_round(last.error, before, overshoot.value) if last else 0.0
+            trend = (last, overshoot.value) if last and not build.changed else None
             operators = outer.next_operators(channels, build.applied, trend)
         round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, trend), error)
         target = _INNER_SHARE * problem.tolerance
@@ -104,6 +107,8 @@ def _hybrid(
         state = yield from _inner(problem, terms, channels, density, target, round_, final)
         if final:
             break
+        slow = last is not None and last.error > _SLOW * before
+        overshoot.learn(state.following, trend is not None, slow)
         before = last.error if last else state.first_error
         channels, density = state.channels, state.following
     with problem.timer("exchange"):

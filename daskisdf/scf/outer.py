@@ -18,8 +18,6 @@ from daskisdf.terms.operator import Operator
 
 # The part of the orbitals' weakest exchange that the states outside them get.
 _LOWERING = 0.5
-# Each operator goes on by this part of its last change, since the changes keep their direction.
-_OVERSHOOT = 0.15
 # The part of the orbitals' distance from the end that a round leaves is taken to lie within these.
 _BRISK, _SLOWEST = 0.2, 0.75
 
@@ -31,6 +29,10 @@ class Mismatch:
     on_orbitals: list[da.Array]
     matrices: list[np.ndarray]
     error: float
+
+
+# The last mismatch, and the part of it by which the next operator overshoots.
+Trend = tuple[Mismatch, float] | None
 
 
 def exchange_energy(channels: Sequence[Channel], applied: Sequence[da.Array]) -> float:
@@ -59,16 +61,19 @@ def energy_change(
     return float(sum(traces[len(old) :]) - sum(traces[: len(old)]))
 
 
-def error_after_round(error: float, before: float) -> float:
+def error_after_round(error: float, before: float, overshoot: float) -> float:
     """What one more round leaves, if the mismatch goes on falling as from `before` to `error`."""
-    ratio = np.clip(np.sqrt(error / before) if before else 0, _BRISK, _SLOWEST)
+    ratio = max(np.sqrt(error / before) if before else 0, abs(overshoot))
+    ratio = np.clip(ratio, _BRISK, _SLOWEST)
     return float(error * (ratio / (1 - ratio)) ** 2)
 
 
-def overshoot_energy(channels: Sequence[Channel], last: Mismatch | None) -> float:
+def overshoot_energy(channels: Sequence[Channel], trend: Trend) -> float:
     """What the overshoot adds to the sum of the levels."""
-    pairs = zip(channels, last.matrices, strict=True) if last else ()
-    return _OVERSHOOT * sum(float(c.electrons @ matrix.diagonal().real) for c, matrix in pairs)
+    if trend is None:
+        return 0.0
+    pairs = zip(channels, trend[0].matrices, strict=True)
+    return trend[1] * sum(float(c.electrons @ matrix.diagonal().real) for c, matrix in pairs)
 
 
 def mismatch(
@@ -95,21 +100,22 @@ def mismatch(
 
 
 def next_operators(
-    channels: Sequence[Channel], applied: Sequence[da.Array], last: Mismatch | None
+    channels: Sequence[Channel], applied: Sequence[da.Array], trend: Trend
 ) -> list[Operator]:
     """The compressed operators for the next inner SCF."""
     steps = []
     for index, (channel, target) in enumerate(zip(channels, applied, strict=True)):
         # With empty bands there is no gap above the orbitals, so nothing may be lowered into them.
         lowering = _LOWERING if (channel.occupations == 1).all() else 0.0
-        if last is not None:
-            target = evaluate(map_blocks("exchange", _overshot, target, last.on_orbitals[index]))
+        if trend is not None:
+            arguments = (target, trend[0].on_orbitals[index], trend[1])
+            target = evaluate(map_blocks("exchange", _overshot, *arguments))
         steps.append(compress(channel, target, lowering))
     return evaluate_together(steps)
 
 
-def _overshot(applied: np.ndarray, change: np.ndarray) -> np.ndarray:
-    return applied + _OVERSHOOT * change
+def _overshot(applied: np.ndarray, change: np.ndarray, overshoot: float) -> np.ndarray:
+    return applied + overshoot * change
 
 
 def _diagonals(orbitals: np.ndarray, applied: np.ndarray) -> np.ndarray:
