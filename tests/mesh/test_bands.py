@@ -16,6 +16,7 @@ from daskisdf.cli import main
 from daskisdf.jobs import run_scf
 from daskisdf.jobs.bands import band_structure
 from daskisdf.jobs.parameters import ScfParameters
+from daskisdf.parallel.cluster import connect
 from daskisdf.settings import Settings
 
 SILICON = bulk("Si", a=5.43)
@@ -118,6 +119,17 @@ def test_a_metal_fills_no_whole_bands():
     assert filled_bands(np.array([[[2, 1.99, 0.01], [2, 2, 0]]]), weights) == [2]
     assert filled_bands(np.array([[[2, 2, 0], [2, 0, 0]]]), weights) is None
     assert filled_bands(np.array([[[2, 1.1, 0], [2, 1.1, 0]]]), weights) is None
+
+
+@pytest.mark.slow
+def test_a_fitted_run_and_its_bands_on_two_workers(silicon, tmp_path):
+    with connect(workers=2):
+        settings = {"xc": "PBE0", "kpts": (2, 2, 2), "bands": 6, "exchange": "isdf"}
+        store, result = stored(tmp_path, SILICON, **settings)
+        found = band_structure(store, "GX", points=3, bands=6)
+    assert result.free_energy == pytest.approx(silicon[1].free_energy, abs=2e-5)
+    at_gamma = silicon[1].eigenvalues[0, 0] * units.Hartree
+    assert found.energies[0, 0] == pytest.approx(at_gamma, abs=5e-3)
 
 
 @pytest.mark.slow

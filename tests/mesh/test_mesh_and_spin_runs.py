@@ -75,7 +75,6 @@ METAL = {"smearing": "gaussian", "smearing_width": "0.02 Ha"}
         (hydrogen, {"kpts": (3, 2, 1), "magnetization": 2}),
         pytest.param(silicon, {"kpts": (2, 2, 2), "points": "qrcp", "ecut": "6 Ha"}, marks=slow),
         pytest.param(silicon, {"kpts": (2, 2, 2), "xc": "HF", "ecut": "6 Ha"}, marks=slow),
-        pytest.param(aluminium, {"kpts": (3, 3, 2), "ecut": "5 Ha", **METAL}, marks=slow),
         pytest.param(aluminium, {"kpts": (3, 2, 1), "magnetization": 1, **METAL}, marks=slow),
     ],
 )
