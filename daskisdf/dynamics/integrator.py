@@ -43,7 +43,7 @@ class Integrator:
     def start(
         self, positions: np.ndarray, velocities: np.ndarray, fast: np.ndarray, full: np.ndarray
     ) -> Phase:
-        forces = self.freedom.driving(fast), self.freedom.driving(full - fast)
+        forces = self._driving(fast), self._driving(full - fast)
         return Phase(0, positions, velocities, *forces, self.thermostat.start())
 
     def move(self, phase: Phase) -> Phase:
@@ -55,11 +55,11 @@ class Integrator:
 
     def settle(self, phase: Phase, fast: np.ndarray, full: np.ndarray | None) -> Phase:
         """`full` is given at outer steps, and only there."""
-        phase = replace(phase, fast_forces=self.freedom.driving(fast))
+        phase = replace(phase, fast_forces=self._driving(fast))
         phase = self._thermalise(self._kick(phase, phase.fast_forces, 1 / 2), 2 * phase.step - 1)
         if full is None:
             return phase
-        phase = replace(phase, slow_forces=self.freedom.driving(full - fast))
+        phase = replace(phase, slow_forces=self._driving(full - fast))
         return self._kick(phase, phase.slow_forces, self.mts / 2)
 
     def observed_velocities(self, phase: Phase) -> np.ndarray:
@@ -71,6 +71,11 @@ class Integrator:
         if self.is_outer(phase.step):
             return phase.velocities
         return self._kick(phase, phase.slow_forces, phase.step % self.mts - self.mts / 2).velocities
+
+    def _driving(self, forces: np.ndarray) -> np.ndarray:
+        """The net force is taken off in proportion to the masses: any other way would do work."""
+        masses = self.masses[:, None]
+        return masses * self.freedom.without_drift(forces / masses, self.masses)
 
     def _kick(self, phase: Phase, forces: np.ndarray, steps: float) -> Phase:
         change = steps * self.timestep * forces / self.masses[:, None]

@@ -146,3 +146,17 @@ def test_holding_one_atom_only_trades_a_translation_for_each_coordinate(mask):
     assert Freedom.of(skew, NOTHING, held).degrees == 12
     held[3] = mask
     assert Freedom.of(skew, NOTHING, held).degrees == 12 - sum(mask)
+
+
+def test_taking_off_the_net_force_of_a_grid_does_no_work_on_unequal_masses():
+    def on_a_grid(positions):
+        energy, forces = morse(positions)
+        return energy + 1e-3 * np.cos(5 * positions).sum(), forces + 5e-3 * np.sin(5 * positions)
+
+    masses = MASSES * [1, 1, 0.05, 1, 0.1]
+    integrator = Integrator(masses, FREE, Isolated(), 0.02 * FEMTOSECOND)
+    energies = [
+        on_a_grid(phase.positions)[0] + kinetic_energy(phase.velocities, masses)
+        for phase in phases(integrator, 500, on_a_grid)
+    ]
+    assert np.ptp(energies) < 1e-6

@@ -2,7 +2,7 @@ import classical
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixScaled
+from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixCom, FixScaled
 from ase.md.verlet import VelocityVerlet
 from classical import cluster, frames, md, morse, resume
 
@@ -25,8 +25,9 @@ def moving():
 def test_the_stored_numbers_are_those_of_ases_own_integrator(store):
     outcome = md(store, 20, moving(), temperature=None, timestep="0.5 fs")
     atoms = moving()
-    atoms.calc = classical.Morse()
+    atoms.calc, atoms.constraints = classical.Morse(classical.NET_FORCE), FixCom()
     VelocityVerlet(atoms, 0.5 * units.fs).run(20)
+    atoms.calc, atoms.constraints = classical.Morse(), []
     last = frames(store).isel(step=-1)
     assert (last.step, last.time) == (20, 10.0)
     np.testing.assert_allclose(last.positions, atoms.positions, atol=1e-7)
