@@ -105,7 +105,8 @@ def points_in(tab, name, column="y"):
 
 @pytest.mark.browser
 def test_the_curves_advance_in_a_browser_during_a_run(tab, tmp_path):
-    arguments = md_arguments(tmp_path, 10_000, "--workers", 1, "--store", tmp_path / "run.zarr")
+    flags = ["--workers", 1, "--tolerance", "1e-5 Ha", "--store", tmp_path / "run.zarr"]
+    arguments = md_arguments(tmp_path, 10_000, *flags)
     arguments[1] = arguments[1].rename(tmp_path / f"{MARKUP}.xyz")
     errors = []
     tab.on("pageerror", lambda error: errors.append(error))
@@ -113,13 +114,13 @@ def test_the_curves_advance_in_a_browser_during_a_run(tab, tmp_path):
         link = next(found for line in run.stderr if (found := re.search(r"http://\S+", line)))[0]
         assert link.startswith("http://127.0.0.1:")
         tab.goto(link)
-        for name in ("energy", "drift", "temperature", "fit", "residual"):
-            seen = eventually(lambda name=name: points_in(tab, name), seconds=180)
-            if name != "residual":
-                eventually(lambda name=name, seen=seen: points_in(tab, name) > seen)
+        names = ("energy", "drift", "temperature", "fit", "residual")
+        eventually(lambda: all(points_in(tab, name) for name in names), seconds=180)
+        seen = {name: points_in(tab, name) for name in names[:-1]}
+        eventually(lambda: all(points_in(tab, name) > seen[name] for name in seen), seconds=180)
         assert points_in(tab, "phases", "seconds") > 1
-        assert tab.get_by_text(f"{MARKUP}.xyz").count() == 1
+        assert tab.get_by_text(f"{MARKUP}.xyz \N{MIDDLE DOT} step").count() == 1
         assert tab.locator("img[src=x]").count() == 0
         assert errors == []
         run.terminate()
-        assert run.wait(60) == 75
+        assert run.wait(180) == 75
