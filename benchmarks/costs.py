@@ -46,11 +46,11 @@ def seconds(work: Work, touched_bytes: float, rates: Mapping[str, float]) -> flo
     return arithmetic + touched_bytes / rates["memory"]
 
 
-def gemm(like: np.ndarray, multiplications: float) -> Work:
+def _gemm(like: np.ndarray, multiplications: float) -> Work:
     return {f"gemm{_bits(like)}": multiplications * (8 if like.dtype.kind == "c" else 2)}
 
 
-def eigh(like: np.ndarray, size: float) -> Work:
+def _eigh(like: np.ndarray, size: float) -> Work:
     return {f"eigh{_bits(like)}": EIGH_OPERATIONS * size**3 * (4 if like.dtype.kind == "c" else 1)}
 
 
@@ -69,15 +69,23 @@ def _size(sets: list[np.ndarray]) -> int:
 
 def _projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> Cost:
     new = sets[-1]
-    return gemm(new, 2 * _size(sets) * len(new)), blank((2, sum(map(len, sets)), len(new)))
+    return _gemm(new, 2 * _size(sets) * len(new)), blank((2, sum(map(len, sets)), len(new)))
 
 
-def _extend(old: Subspace, projected: np.ndarray, bands: int, single: bool, *_: Any) -> Cost:
-    known, (_, size, new) = len(old.frame), projected.shape
+def _extend(old: Any, projected: np.ndarray, bands: int, single: bool, *_: Any) -> Cost:
+    size, new = projected.shape[1:]
+    known = size - new
     products = 4 * known**2 * new + 5 * known * new**2 + 2.5 * new**3 + size**2 * bands
-    work = gemm(projected, products) | eigh(blank((), np.float32 if single else float), size)
+    work = _gemm(projected, products) | _eigh(blank((), np.float32 if single else float), size)
     square = blank((size, size))
     return work, Subspace(blank((size,)), square, square, blank((bands,)), blank((size, bands)))
+
+
+def _compression(matrix: np.ndarray, *_: Any) -> Cost:
+    """Eigenvalues alone are a third of the operations of an eigenproblem."""
+    bands = len(matrix)
+    work = _eigh(matrix, bands / np.cbrt(3)) | _gemm(matrix, 1.7 * bands**3)
+    return work, (blank((2 * bands, bands)), 0.0)
 
 
 def _per_function(functions: np.ndarray, *_: Any) -> Cost:
@@ -89,7 +97,7 @@ def _per_point(values: np.ndarray, *_: Any) -> Cost:
 
 
 def _quasi_densities(values: np.ndarray, samples: np.ndarray, *_: Any) -> Cost:
-    return gemm(values, values.size * samples.shape[1]), None
+    return _gemm(values, values.size * samples.shape[1]), None
 
 
 def _convolution(vectors: np.ndarray, *_: Any) -> Cost:
@@ -99,19 +107,21 @@ def _convolution(vectors: np.ndarray, *_: Any) -> Cost:
 
 def _local_fit(values: np.ndarray, patches: Any, tiles: list[np.ndarray], *_: Any) -> Cost:
     (bands, points), near = values.shape, len(patches[0].neighbours)
-    work = Counter(gemm(tiles[0], len(patches) * near**2 * (bands + near / 3)))
-    work.update(gemm(values, points * near * (bands + 2 * near)))
+    work = Counter(_gemm(tiles[0], len(patches) * near**2 * (bands + near / 3)))
+    work.update(_gemm(values, points * near * (bands + 2 * near)))
     return work, (blank((near, points), values.real.dtype), 1.0)
 
 
 _RULES: dict[str, Callable[..., Cost]] = {
     # Dense algebra and the eigensolver
     "add": lambda first, *_: ({}, first),
-    "overlap": lambda a, b: (gemm(a, a.size * len(b)), blank((len(a), len(b)))),
-    "combine": lambda sets, matrix: (gemm(sets[0], _size(sets) * matrix.shape[1]), None),
-    "_apply": lambda psi, _, __, vectors, *___: (gemm(psi, _size(vectors) * len(psi)), None),
+    "overlap": lambda a, b: (_gemm(a, a.size * len(b)), blank((len(a), len(b)))),
+    "combine": lambda sets, matrix: (_gemm(sets[0], _size(sets) * matrix.shape[1]), None),
+    "_apply": lambda psi, _, __, vectors, *___: (_gemm(psi, _size(vectors) * len(psi)), None),
     "projections": _projections,
     "extend": _extend,
+    "compressed._coefficients": _compression,
+    "with_all_cores": lambda _, kernel, *arguments: cost(kernel, list(arguments)),
     "weighted_norms": _per_function,
     "level_errors": _per_function,
     # Fourier transforms
@@ -126,21 +136,21 @@ _RULES: dict[str, Callable[..., Cost]] = {
     "pair_overlaps": _quasi_densities,
     "gram_tile": _quasi_densities,
     "_factor_tile": lambda tile, left, *_: (
-        gemm(tile, (_size(left) + tile.size) * len(tile)),
+        _gemm(tile, (_size(left) + tile.size) * len(tile)),
         None,
     ),
     "norm": lambda _: ({}, 1.0),
     "_substitute": lambda side, tiles, _, inverse, __: (
-        gemm(side, _size([*tiles, inverse]) * side.shape[1]),
+        _gemm(side, _size([*tiles, inverse]) * side.shape[1]),
         None,
     ),
-    "_add_exchange": lambda values, v, *_: (gemm(values, 2 * values.size * len(v)), None),
-    "_products": lambda values, matrix: (gemm(values, values.size * matrix.shape[1]), None),
+    "_add_exchange": lambda values, v, *_: (_gemm(values, 2 * values.size * len(v)), None),
+    "_products": lambda values, matrix: (_gemm(values, values.size * matrix.shape[1]), None),
     "_weighted": lambda overlaps, _: ({}, overlaps),
-    "_less_fit": lambda probes, vectors, _: (gemm(probes, _size(vectors) * len(probes)), None),
+    "_less_fit": lambda probes, vectors, _: (_gemm(probes, _size(vectors) * len(probes)), None),
     # Local fits
     "_fit_chunk": _local_fit,
-    "_missed": lambda probes, vectors, *_: (gemm(probes, vectors.size * len(probes)), None),
+    "_missed": lambda probes, vectors, *_: (_gemm(probes, vectors.size * len(probes)), None),
     "locally_fitted._poisson": _convolution,
-    "_tile_energy": lambda v, _, vectors, *__: (gemm(v, vectors.size * len(v)), 1.0),
+    "_tile_energy": lambda v, _, vectors, *__: (_gemm(v, vectors.size * len(v)), 1.0),
 }

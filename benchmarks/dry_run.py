@@ -1,6 +1,5 @@
 """Run the real driver against a cluster that computes nothing, and only keeps accounts."""
 
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from operator import attrgetter, getitem
@@ -16,18 +15,15 @@ from dask.utils import key_split
 from benchmarks import costs
 from benchmarks.costs import blank, bytes_of
 from benchmarks.simulation import Cluster, Job, Kept, Ledger
-from daskisdf.basis.state import Channel
-from daskisdf.parallel.algebra import combine, overlap
-from daskisdf.parallel.execution import Steps
-from daskisdf.parallel.placement import Graph, condensed, homes_of
-from daskisdf.terms.operator import Operator, Projection
+from daskisdf.parallel.execution import with_all_cores
+from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
+from daskisdf.terms.exchange.fitted import GammaFit
 
 
 class _IdleClient:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._cluster = ledger, ledger.cluster
         self._arrays: dict[str, tuple[Any, np.dtype]] = {}
-        self.accounting_seconds = 0.0
 
     def scheduler_info(self, **_: Any) -> dict[str, Any]:
         cluster = self._cluster
@@ -48,16 +44,20 @@ class _IdleClient:
         # Workers are numbered from 1 here, since placement takes 0 for none.
         homes = homes_of(graph, {worker + 1: count for worker, count in self.nthreads().items()})
         sent = condensed(graph, {*kept, *fetched}, homes)
-        self._ledger.count_tasks(sum(not isinstance(each, DataNode) for each in sent.values()))
-        start = time.process_time()
+        self._ledger.begin_graph(sum(not isinstance(each, DataNode) for each in sent.values()))
         values: dict[Any, Any] = {}
         jobs: dict[Any, Job | Kept] = {}
         for key in toposort(graph, {key: graph[key].dependencies for key in graph}):
-            values[key], jobs[key] = self._job(key, graph[key], values, homes.get(key, 0) - 1)
+            home = homes[key] - 1 if key in homes else self._unpinned(key, graph[key])
+            values[key], jobs[key] = self._job(key, graph[key], values, home)
         held = self._ledger.run(jobs, kept, fetched)
         results = {key: DataNode(key, (values[key], held[key])) for key in kept}
-        self.accounting_seconds += time.process_time() - start
         return results | {key: values[key] for key in fetched}
+
+    def _unpinned(self, key: Any, task: Any) -> int:
+        """With fewer blocks than workers Dask chooses. Take it to give each block its own."""
+        block = sum(key[1:]) if isinstance(key, tuple) and not is_sum(task) else 0
+        return block % self._cluster.workers if block else -1
 
     def _job(self, key: Any, task: Any, values: dict[Any, Any], home: int) -> tuple[Any, Any]:
         label, sources = key_split(key), tuple(task.dependencies)
@@ -74,16 +74,16 @@ class _IdleClient:
             value = task.func(*arguments)
             return value, Job(label, sources, bytes_of(value), home)
         work, value = costs.cost(task.func, arguments)
-        if (block := self._block(key)) is not None:
-            value = block
-        elif value is None:
+        value = self._block(key) if value is None else value
+        if value is None:
             raise NotImplementedError(f"costs.py has no rule for the result of {task.func}.")
         read = sum(bytes_of(values[source]) for source in sources)
         # A move reads only what it writes.
         read = bytes_of(value) if label.startswith("to-") else read
         embedded = max(bytes_of(arguments) - sum(bytes_of(values[each]) for each in sources), 0)
         size = bytes_of(value)
-        return value, Job(label, sources, size, home, work, read + size, embedded)
+        wide = task.func is with_all_cores
+        return value, Job(label, sources, size, home, work, read + size, embedded, wide=wide)
 
     def _shuffle(self, key: Any, task: Any, values: dict[Any, Any]) -> tuple[Any, Job]:
         """Peer to peer: each source sends a shard to each target, and a barrier lies between."""
@@ -109,30 +109,24 @@ def dry_run(cluster: Cluster, rates: Mapping[str, float]) -> Iterator[Ledger]:
     The driver's own work, such as building the graphs, is real and is timed.
     """
     ledger = Ledger(cluster, rates)
-    client, new_array = _IdleClient(ledger), da.Array.__new__
+    client, new_array, apply = _IdleClient(ledger), da.Array.__new__, GammaFit.apply
 
-    def compress(channel: Channel, applied: da.Array, *_: Any) -> Steps[Operator]:
-        """The graphs of `compressed.compress`, with the driver's algebra counted but not done."""
-        bands = channel.bands
-        matrix = yield overlap(channel.orbitals, applied)
-        # Eigenvalues alone are a third of the operations of an eigenproblem.
-        ledger.on_driver(
-            costs.eigh(matrix, bands / np.cbrt(3)) | costs.gemm(matrix, 1.7 * bands**3)
-        )
-        vectors = yield combine([applied, channel.orbitals], blank((2 * bands, bands)), bands)
-        return Operator(channel.slot, 0.0, projections=(Projection(vectors, -np.ones(bands)),))
+    def apply_one_tile(fit: GammaFit) -> list[da.Array]:
+        """The graphs of all tiles of points are alike, so the first stands for them."""
+        ledger.repeat_next_graph(len(fit._samples))
+        fit._samples = fit._samples[:1]
+        return apply(fit)
 
     replacements = {
         "distributed.get_client": lambda: client,
         "daskisdf.parallel.remote.run_on_cluster": client.run,
-        "daskisdf.scf.outer.compress": compress,
+        "daskisdf.terms.exchange.fitted.GammaFit.apply": apply_one_tile,
         "dask.array.Array.__new__": lambda *a, **k: client.note(new_array(*a, **k)),
     }
     with ExitStack() as stack:
         for target, replacement in replacements.items():
             stack.enter_context(patch(target, replacement))
         yield ledger
-    ledger.seconds["driver"] += time.process_time() - ledger.started - client.accounting_seconds
 
 
 def _resolved(argument: Any, values: Mapping[Any, Any]) -> Any:

@@ -31,6 +31,13 @@ _SMALL_CASE_SECONDS, _HELP_SECONDS, _SI216_BYTES = 3, 0.5, 8e9
 _BUILDS = {"build-si64": ("Si64", 2), "build-si216": ("Si216", 6)}
 _POWERS = {"K-means": 1.3, "fit": 2.2, "build": None}
 _WORKERS = {"workers-si64": "Si64, whole process", "workers-si216": "Si216, one iteration"}
+_CHECKED = {
+    "tasks": ("Tasks", 1, 0),
+    "moved_bytes": ("Moved, GB", 1e9, 2),
+    "peak_bytes": ("Peak for a worker, GB", 1e9, 2),
+    "core_seconds": ("Core-seconds of the workers", 1, 1),
+    "seconds": ("Time, s", 1, 1),
+}
 _OVER_ONE, _OVER_THREADS = 1.5, 1.3
 
 
@@ -43,6 +50,10 @@ def write(results: Results) -> None:
     from benchmarks.plot import plot
 
     fill(DOCS / "performance.md", tables(results))
+    checked = _model_check(results.get("workers-si216", {}))
+    fill(
+        DOCS / "scaling.md", {"check": table("Si216, two workers | Predicted | Measured", checked)}
+    )
     pairs = {title: pair(name, results) for name, (title, _) in COMPARED.items()}
     plot({title: both for title, both in pairs.items() if all(both)}, DOCS / "images" / "speed.png")
 
@@ -61,6 +72,7 @@ def tables(results: Results) -> dict[str, str]:
             "Case | Program | Energy, Ha/atom | Largest force, Ha/bohr | Against",
             (cells for name in COMPARED for cells in _errors(name, results)),
         ),
+        "memory": table("Case | Predicted, GB | Measured, GB | Ratio", _memory(results)),
         "parts": table(
             "Measurement | Result | Aim",
             (cells for name in sorted(results) for cells in _part(name, results)),
@@ -122,6 +134,14 @@ def _errors(name: str, results: Results) -> Iterator[Cells]:
             yield [title, program, f"{bar:.1e}", "", "no reference: the probes' error bar alone"]
 
 
+def _memory(results: Results) -> Iterator[Cells]:
+    for name, (title, _) in COMPARED.items():
+        run = results.get(name, {}).get(OURS)
+        if run and (predicted := run["details"].get("memory_bytes")):
+            sizes = predicted / 1e9, run["peak_bytes"] / 1e9, predicted / run["peak_bytes"]
+            yield [title, *(f"{each:.2f}" for each in sizes)]
+
+
 def _part(name: str, results: Results) -> Iterator[Cells]:
     row = results.get(name, {})
     run = row.get(OURS)
@@ -139,7 +159,7 @@ def _part(name: str, results: Results) -> Iterator[Cells]:
             aim = _verdict(f"N^{wanted}", power <= wanted) if wanted else ""
             title = f"Time of the {phase} for {', '.join(map(str, run['atoms']))} atoms"
             yield [title, f"{seconds} s: N^{power:.2f}", aim]
-    elif name in _WORKERS and len(row) == 3:
+    elif name in _WORKERS and row.keys() >= {"1", "2", "threads"}:
         one, two, threads = (row[where]["seconds"] for where in ("1", "2", "threads"))
         yield [
             f"{_WORKERS[name]}: two worker processes against one",
@@ -151,6 +171,13 @@ def _part(name: str, results: Results) -> Iterator[Cells]:
             f"{two:.1f} s against {threads:.1f} s: {two / threads:.2f} times as long",
             _verdict(f"at most {_OVER_THREADS}", two / threads <= _OVER_THREADS),
         ]
+
+
+def _model_check(row: Mapping[str, Any]) -> Iterator[Cells]:
+    if row.keys() >= {"predicted", "2"}:
+        predicted = row["predicted"] | {"seconds": sum(row["predicted"]["seconds"].values())}
+        for name, (title, unit, digits) in _CHECKED.items():
+            yield [title, *(f"{each[name] / unit:.{digits}f}" for each in (predicted, row["2"]))]
 
 
 def _distance(run: Mapping[str, Any], other: Mapping[str, Any]) -> tuple[float, float]:

@@ -86,6 +86,7 @@ def _workers_scf(name: str, options: Options, saved: Mapping[str, Any]) -> Measu
 def _workers_iteration(repeat: int, options: Options, saved: Mapping[str, Any]) -> Measurements:
     for where, workers in ("threads", None), ("2", 2), ("1", 1):
         yield where, _apart("benchmarks.iteration:timed", repeat, workers)
+    yield "predicted", _apart("benchmarks.scaling:on_this_machine", repeat, 2)
 
 
 def _call(function: str, *arguments: Any) -> Row:

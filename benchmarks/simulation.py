@@ -12,6 +12,9 @@ import numpy as np
 
 from benchmarks import costs
 
+# Assumed of threaded LAPACK.
+_THREAD_EFFICIENCY = 0.5
+
 
 @dataclass(frozen=True)
 class Cluster:
@@ -30,6 +33,7 @@ class Job:
     """A task with a result of `size` bytes. Without a `home` (-1) it goes to its largest source.
 
     `embedded` bytes come from the driver inside the task, and an `uploaded` result does so whole.
+    A `wide` task uses all the threads of its worker.
     """
 
     label: str
@@ -41,12 +45,13 @@ class Job:
     embedded: int = 0
     uploaded: bool = False
     shards: int = 0
+    wide: bool = False
 
 
 class Kept:
     """A block that takes up a worker's memory for as long as the driver refers to it."""
 
-    sources = ()
+    sources, wide = (), False
 
     def __init__(self, resident: np.ndarray, worker: int, size: int) -> None:
         self._resident, self.home, self.size = resident, worker, size
@@ -66,15 +71,21 @@ class Ledger:
         self.core_seconds: Counter[str] = Counter()
         self.seconds: Counter[str] = Counter()
         self._resident = np.zeros(cluster.workers)
-        self.started = time.process_time()
+        self._repeats = 1
+        self.start_clock()
 
-    def count_tasks(self, tasks: int) -> None:
-        self.graphs, self.tasks = self.graphs + 1, self.tasks + tasks
-        self.seconds["scheduler"] += tasks * self.cluster.task_seconds
+    def start_clock(self) -> None:
+        """The driver's time runs from here to the next graph."""
+        self._since = time.process_time()
 
-    def on_driver(self, work: costs.Work) -> None:
-        self.operations += sum(work.values())
-        self.seconds["driver"] += costs.seconds(work, 0, self._rates)
+    def repeat_next_graph(self, times: int) -> None:
+        self._repeats = times
+
+    def begin_graph(self, tasks: int) -> None:
+        self.graphs += self._repeats
+        self.tasks += self._repeats * tasks
+        self._charge("scheduler", tasks * self.cluster.task_seconds)
+        self._charge("driver", time.process_time() - self._since)
 
     def run(self, jobs: Mapping[Any, Any], kept: list[Any], fetched: list[Any]) -> dict[Any, Kept]:
         """`jobs` follow their sources. Each starts when those have come and a thread is free."""
@@ -87,17 +98,22 @@ class Ledger:
         tasks = [job for job in jobs.values() if isinstance(job, Job)]
         through = sum(job.embedded + job.size * job.uploaded for job in tasks)
         through += sum(jobs[key].size for key in fetched)
-        self.driver_bytes += through
-        self.seconds["driver"] += through / self.cluster.link
-        serial = sum(end - start for key, (start, end) in spans.items() if _is_serial(jobs[key]))
-        self.seconds["Rayleigh-Ritz"] += serial
-        self.seconds["workers"] += max(end for _, end in spans.values()) - serial
+        self.driver_bytes += self._repeats * through
+        self._charge("driver", through / self.cluster.link)
+        dense = sum(end - start for key, (start, end) in spans.items() if jobs[key].wide)
+        self._charge("dense", dense)
+        self._charge("workers", max(end for _, end in spans.values()) - dense)
+        self._repeats = 1
+        self.start_clock()
         return {
             key: jobs[key]
             if isinstance(jobs[key], Kept)
             else Kept(self._resident, places[key], jobs[key].size)
             for key in kept
         }
+
+    def _charge(self, part: str, seconds: float) -> None:
+        self.seconds[part] += self._repeats * seconds
 
     def _schedule(self, jobs: Mapping[Any, Any], places: Mapping[Any, int]) -> dict[Any, Any]:
         cluster, order = self.cluster, itertools.count()
@@ -135,14 +151,14 @@ class Ledger:
         return spans
 
     def _receive(self, size: int, link_free: float, now: float) -> float:
-        self.moved_bytes += size
+        self.moved_bytes += self._repeats * size
         return max(link_free, now) + size / self.cluster.link
 
     def _duration(self, job: Job) -> float:
         seconds = costs.seconds(job.work, job.touched, self._rates)
-        self.operations += sum(job.work.values())
-        self.core_seconds[job.label] += seconds
-        return seconds
+        self.operations += self._repeats * sum(job.work.values())
+        self.core_seconds[job.label] += self._repeats * seconds
+        return seconds / max(_THREAD_EFFICIENCY * self.cluster.threads * job.wide, 1)
 
     def _hold(self, jobs: Mapping, places: Mapping, spans: Mapping, wanted: set[Any]) -> None:
         """A result lives until its last reader ends, and a copy while its readers there run."""
@@ -164,7 +180,3 @@ class Ledger:
         for _, change, worker in sorted(changes):
             held[worker] += change
             self.peak_bytes = max(self.peak_bytes, held[worker])
-
-
-def _is_serial(job: Any) -> bool:
-    return isinstance(job, Job) and job.label == "rayleigh-ritz"

@@ -7,10 +7,10 @@ _COMMON = {"disk_io": "none"}
 _SILICON = {"ecutfock": 20, "nosym": True, **_COMMON}
 _ADAPTIVE = {"adaptive_thr": True, "conv_thr_multi": 0.01}
 _SI64 = {**_SILICON, "conv_thr": 3e-5}
-_MESH = {"ecutfock": 24, "conv_thr": 1e-5, **_COMMON}
+_MESH = {"ecutfock": 24, "conv_thr": 1e-6, **_COMMON}
 
 TUNED = {
-    "si8": {**_SILICON, **_ADAPTIVE, "conv_thr": 5e-7},
+    "si8": {**_SILICON, "conv_thr": 5e-7},
     "si64": _SI64,
     "si64-complex": _SI64,
     # Not tuned on its own: the threshold for each atom is that of Si64.

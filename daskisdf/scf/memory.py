@@ -1,17 +1,54 @@
-"""The peak memory of a calculation, from the sizes of its arrays."""
+"""The peak memory of a calculation, from the sizes of its arrays.
+
+The numbers of copies are counted from the code, and checked by the benchmark's table of memory.
+"""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
+import dask.array as da
+import numpy as np
+from ase.data import atomic_numbers
+
+from daskisdf.basis.sphere import sphere_of
+from daskisdf.basis.state import Channel, Slot
 from daskisdf.functionals import Functional
+from daskisdf.parallel.layouts import Layout
 from daskisdf.pseudo import Pseudopotential
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
+from daskisdf.terms.exchange.choices import cheaper_method
+from daskisdf.terms.exchange.locally_fitted import fits_locally
+from daskisdf.terms.exchange.mesh.fit import points_factor
 
-_PROCESS = 200e6
+_PROCESS = 190e6
 _BYTES_FOR_EACH_GRID_POINT = 330
-_ORBITAL_COPIES = 16
-_TYPICAL_RANK = 11
+# Sets of orbitals that are always held, that a hybrid adds, and that the eigensolver works with.
+_KEPT, _KEPT_BY_HYBRID, _SOLVING = 4, 3, 12
+# Below this tolerance, in Ha for each electron, an SCF ends in double precision.
+_DOUBLE_BELOW = 2.5e-10
+_TYPICAL_RANK = 13
+_NEIGHBOURS_FOR_EACH_RANK = 24
+# The arrays of one tile of points by the exchange grid that exist at once.
+_TILE_COPIES = 3
+# The automatic exchange cutoff over ecut. Compact 2p and 3d shells need the higher one.
+_SOFT_CUTOFF, _HARD_CUTOFF = 1.0, 1.6
+_HARD_ELEMENTS = (*range(6, 11), *range(21, 31))
+
+
+@dataclass(frozen=True)
+class _Orbitals:
+    """Of one spin. `number` is the bytes of a real number."""
+
+    bands: int
+    occupied: int
+    kpoints: int
+    real: bool
+    number: int
+
+    def on(self, points: float) -> float:
+        return self.kpoints * self.bands * points * self.number * (1 if self.real else 2)
 
 
 def peak_memory(
@@ -27,17 +64,67 @@ def peak_memory(
     spins: int,
     real: bool,
 ) -> int:
-    """Bytes, over all workers, for one SCF."""
-    number = 4 * (1 if real else 2) * (2 if (settings.tolerance or 1) < 1e-9 else 1)
+    """Bytes for one SCF on threads. Each worker process of a cluster adds its own `_PROCESS`."""
+    layout = Layout.for_workers()
+    tolerance = (settings.tolerance or math.inf) * len(structure) / max(2 * occupied, 1)
+    number = 8 if tolerance < _DOUBLE_BELOW else 4
+    orbitals = _Orbitals(bands, occupied, channels // spins, real, number)
+    one_set = spins * orbitals.on(plane_waves)
     projectors = sum(
         len(shell.coupling) * (2 * shell.l + 1)
         for symbol in structure.symbols
         for shell in pseudos[symbol].projectors
     )
-    held = channels * plane_waves * number * (_ORBITAL_COPIES * bands + 2 * projectors / spins)
-    exchange = 0.0
-    if functional.exact_fraction and settings.exchange != "exact":
-        rank = _TYPICAL_RANK if isinstance(settings.rank, str) else settings.rank
-        points = rank * math.sqrt(bands * occupied)
-        exchange = spins * (3 * points * plane_waves * 4 + 8 * points**2)
-    return round(_PROCESS + spins * _BYTES_FOR_EACH_GRID_POINT * grid_points + held + exchange)
+    held = _KEPT * one_set + orbitals.on(plane_waves) * projectors / bands
+    # Small channels are solved one on each core, and large ones all in step.
+    whole = layout.parts(bands * plane_waves, number, channels) == 1
+    passing = _SOLVING * one_set * (min(layout.cores / channels, 1) if whole else 1)
+    if functional.exact_fraction:
+        points = grid_points * _exchange_share(settings, structure)
+        fit, building = _exchange(settings, structure, orbitals, points, layout)
+        held += _KEPT_BY_HYBRID * one_set + spins * fit
+        passing = max(passing, building)
+    return round(_PROCESS + spins * _BYTES_FOR_EACH_GRID_POINT * grid_points + held + passing)
+
+
+def _exchange_share(settings: Settings, structure: Structure) -> float:
+    """The points of the exchange grid over those of the density's."""
+    cutoff, full = settings.exchange_cutoff, settings.density_cutoff or 4 * settings.ecut
+    if isinstance(cutoff, str):
+        hard = any(atomic_numbers[symbol] in _HARD_ELEMENTS for symbol in structure.species)
+        automatic = _HARD_CUTOFF if hard else _SOFT_CUTOFF
+        cutoff = settings.ecut * (4 if cutoff == "full" else automatic)
+    return (cutoff / full) ** 1.5
+
+
+def _exchange(
+    settings: Settings, structure: Structure, orbitals: _Orbitals, grid: float, layout: Layout
+) -> tuple[float, float]:
+    """The bytes of one spin's fit, which lasts between builds, and those that a build adds."""
+    on_grid = orbitals.on(grid)
+    if _method(settings, structure, orbitals) == "exact":
+        return 0.0, min(3 * on_grid, layout.cores * 2 * layout.chunk_bytes)
+    rank = _TYPICAL_RANK if isinstance(settings.rank, str) else settings.rank
+    mesh = math.prod(settings.kpts)
+    points = rank * math.sqrt(orbitals.bands * orbitals.occupied) * points_factor(mesh)
+    vector = grid * orbitals.number
+    fit = on_grid + orbitals.on(points) * 8 / orbitals.number
+    building = 2 * on_grid
+    tile = layout.tiles(max(round(points), 1))[0] * vector
+    if mesh > 1 or any(settings.kpts_shift):
+        potentials = min(2 * orbitals.kpoints * tile, layout.cores * layout.chunk_bytes / 2)
+        return fit + points * vector, building + 2 * (points * vector + potentials)
+    building += _TILE_COPIES * tile
+    if fits_locally(settings, orbitals.bands):
+        return fit + min(_NEIGHBOURS_FOR_EACH_RANK * rank, points) * vector, building
+    # A global Theta lies on the sphere, half the grid, and its solve holds two more such arrays.
+    return fit + points * vector / 2, max(building, points * vector + 4 * points**2)
+
+
+def _method(settings: Settings, structure: Structure, orbitals: _Orbitals) -> str:
+    if settings.exchange != "auto":
+        return settings.exchange
+    sphere = sphere_of(structure.cell, settings.ecut, (1, 1, 1), orbitals.real)
+    occupations = (np.arange(orbitals.bands) < orbitals.occupied).astype(float)
+    empty = Channel(Slot(sphere, (), 0, 0, 1.0), da.empty((0, 0)), occupations, 0 * occupations)
+    return cheaper_method([empty], settings.rank, math.prod(settings.kpts))
