@@ -142,7 +142,7 @@ def _write_arrays(slot: Path, state: State) -> tuple[State, dict[str, StoredArra
             array = arrays[f"{part}-{key}"] = StoredArray(
                 slot / f"{part}-{key}",
                 value.shape,
-                whole_chunk(getattr(value, "chunksize", value.shape)),
+                whole_chunk(value.chunksize if isinstance(value, da.Array) else value.shape),
                 value.dtype,
                 attributes={"distributed": distributed},
             )
