@@ -65,6 +65,8 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
         dict(map(_point, flags["point"] or ())),
     )
     startup.finish("daskisdf.jobs.bands")
+    from ase.io.jsonio import write_json
+
     from daskisdf.analysis.bands import path_through, write_plot, write_table
     from daskisdf.analysis.output import staged
     from daskisdf.jobs import stored_job
@@ -82,7 +84,7 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     with staged(plot, store, overwrite=overwrite) as draft:
         write_plot(found, draft)
         write_table(found, draft.with_suffix(".csv"))
-        found.to_ase().write(draft.with_suffix(".json"))
+        write_json(draft.with_suffix(".json"), found.to_ase())
     written = "\nWrote " + ", ".join(map(str, files.values()))
     summary = _summary(found) + Section(written, {name: str(x) for name, x in files.items()})
     terminal.answer(summary.text.lstrip("\n"), summary.data)

@@ -90,7 +90,7 @@ def test_an_unconverged_store_is_refused(tmp_path):
         band_structure(tmp_path / "run.zarr")
 
 
-@pytest.mark.parametrize("xc", ["HSE06", "PBE"])
+@pytest.mark.parametrize("xc", ["HSE06", pytest.param("PBE", marks=pytest.mark.slow)])
 def test_real_orbitals_and_an_empty_spin(xc, tmp_path):
     atom = Atoms("H", cell=[2.6] * 3, pbc=True, magmoms=[1])
     # The potential of an empty spin is very sensitive to the other's density.

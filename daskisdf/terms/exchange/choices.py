@@ -53,8 +53,8 @@ def choose_cutoff(
     # Far from G = 0, pairs within one k-point stand for those between all of them.
     energies = scale * basis.mesh.size / 2 * full.on_sphere() * power
     order = np.argsort(-sphere.kinetic)
-    lost = np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms)
-    needed = max(sphere.kinetic[order[min(lost, len(order) - 1)]], full.ecut)
+    lost = int(np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms))
+    needed = max(float(sphere.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
     lengths = np.array(_grid(basis, needed))
     halves = (lengths + 1) // 2 if basis.mesh.is_gamma else lengths / 2
     held = halves / sphere_reach(sphere.cell, 1)

@@ -100,7 +100,8 @@ class MeshFit:
 
     def apply(self) -> list[da.Array]:
         """K times the orbitals of each channel, with a second-order error between the orbitals."""
-        values, on_grid, at_points = self._values, None, [None] * len(self._tiles)
+        values, on_grid = self._values, None
+        at_points: list[da.Array | None] = [None] * len(self._tiles)
         transfers = len(transfers_of(self._interaction).vectors)
         for vectors, samples, points in self._batches(transfers):
             cuts = vectors.chunks[0]
@@ -112,8 +113,8 @@ class MeshFit:
             on_grid = map_blocks("exchange", kernels.add_exchange, *inputs)
             for n, tile in enumerate(self._tiles):
                 means = sum_blocks("exchange", robust.projected, fields, self._vectors[n])
-                inputs = (self._samples[n], tile, means, samples, self._weights, at_points[n])
-                at_points[n] = map_blocks("exchange", kernels.add_exchange, *inputs)
+                small = (self._samples[n], tile, means, samples, self._weights, at_points[n])
+                at_points[n] = map_blocks("exchange", kernels.add_exchange, *small)
             on_grid, at_points = evaluate(on_grid, at_points)
         stacking = Stacking(self._channels, self._interaction.pairs.shape, values.npartitions)
         return evaluate(stacking.unstacked(self._robust(on_grid, at_points)))
