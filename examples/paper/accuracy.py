@@ -4,6 +4,8 @@ from matplotlib.figure import Figure
 from single_points import GAP_BANDS, SYSTEMS, Series
 from study import Data, Study, run, show
 
+from daskisdf import InputError
+
 RANKS = (4, 6, 8, 10, 12, 16, 20)
 SIZES = {
     size: (systems, {"smoke": (4, 12), "medium": (6, 8, 12)}.get(size, RANKS))
@@ -36,17 +38,22 @@ PUBLISHED = {
 
 def measure(study: Study, size: tuple) -> Data:
     systems, ranks = size
-    data = {}
+    wanted = study.options.rows or [*map(str, ranks), "defaults", "gap"]
+    if unknown := set(wanted) - {*map(str, RANKS), "defaults", "gap"}:
+        raise InputError(f"There is no row {min(unknown)}. Give ranks of {RANKS}, defaults or gap.")
+    ranks, data = [rank for rank in RANKS if str(rank) in wanted], {}
     for name, system in study.chosen(systems).items():
         series = Series(study, name, system)
-        data[name] = {str(rank): series.fitted("SSM", rank) for rank in ranks}
-        data[name] |= {"defaults": series.defaults(), "exact": series.exact()}
-        if name in GAP_BANDS:
+        data[name] = rows = {str(rank): series.fitted("SSM", rank) for rank in ranks}
+        if "defaults" in wanted:
+            rows["defaults"] = series.defaults()
+        rows["exact"] = series.exact() if rows else {}
+        if "gap" in wanted and name in GAP_BANDS:
             edges = Series(study, f"{name}-gap", system.with_empty_bands(GAP_BANDS[name]))
-            for label in (*ranks, "exact"):
-                row = edges.exact() if label == "exact" else edges.fitted("SSM", label)
-                data[name][str(label)] |= {key: row[key] for key in ("VBM", "CBM", "gap")}
-        show(name, data[name])
+            levels = {str(rank): edges.fitted("SSM", rank) for rank in ranks}
+            for label, row in (levels | {"exact": edges.exact()}).items():
+                rows[label] |= {f"{key} (HGH)": row[key] for key in ("VBM", "CBM", "gap")}
+        show(name, rows)
     return data
 
 
@@ -65,4 +72,4 @@ def draw(figure: Figure, data: Data) -> None:
 
 
 if __name__ == "__main__":
-    run(__file__, SIZES, measure, draw, ["only"])
+    run(__file__, SIZES, measure, draw, ["only", "rows"])

@@ -20,7 +20,7 @@ def measure(study: Study, size: tuple) -> Data:
     for name, system in study.chosen(systems).items():
         series = Series(study, name, system)
         data[name] = {}
-        for rank in ranks:
+        for rank in study.options.ranks or ranks:
             for method in COMPARED:
                 row = series.fitted(method, rank)
                 row["rms_level_error"] = np.sqrt(np.mean(row["level_errors"] ** 2))
@@ -48,4 +48,4 @@ def draw(figure: Figure, data: Data) -> None:
 
 
 if __name__ == "__main__":
-    run(__file__, SIZES, measure, draw, ["only"])
+    run(__file__, SIZES, measure, draw, ["only", "ranks"])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import structures
 from ase import Atoms, units
-from study import METHODS, Data, Study
+from study import HGH, METHODS, Data, Study
 
 from daskisdf import DaskISDF
 from daskisdf.basis.fourier import to_grid
@@ -41,7 +41,7 @@ class System:
     def with_empty_bands(self, bands: int) -> "System":
         """For the gap. Levels need no tight SCF, and with empty bands one is slow."""
         numerics = self.numerics | {"orbitals": "auto", "tolerance": "1e-6 Ha"}
-        return replace(self, physics=self.physics | {"bands": bands}, numerics=numerics)
+        return replace(self, physics=self.physics | HGH | {"bands": bands}, numerics=numerics)
 
 
 def silicon(repeats: int, ecut: float, mesh: int = 1, **numerics: Any) -> System:
@@ -74,15 +74,16 @@ SYSTEMS = {
         "Al176Si24": alloy((5, 5, 2), 20),
     },
 }
-# The lowest empty level of silicon is sixfold.
-GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 438, "water8": 33, "water64": 257}
+# These end above the lowest cluster of empty levels.
+GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 444, "water8": 33, "water64": 257}
 
 
 class Series:
     """All but the defaults start from the orbitals of one run at t = 12, which are kept."""
 
     def __init__(self, study: Study, name: str, system: System) -> None:
-        self._study, self._name, self._system = study, name, system
+        self._study, self._name = study, name
+        self._system = replace(system, physics=system.physics | study.pseudopotentials)
         self._atoms = kept_structure(study, name, system.build)
         self._orbitals = study.path(f"{name}/orbitals.npz")
 
@@ -93,9 +94,9 @@ class Series:
         return self._errors(self._point(method, rank))
 
     def defaults(self) -> Data:
-        """Against exact exchange on the full grid, or for a `mesh` on the coarse one."""
+        """Against exact exchange on the full grid; in large silicon the coarse one will do."""
         results = self._cold("defaults")
-        if self._system.mesh > 1:
+        if self._atoms.symbols.species() == {"Si"} and len(self._atoms) >= 64:
             return self._errors(results)
         full = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-9 Ha"}
         return self._errors(results, self._cold("exact-full", **full))

@@ -23,6 +23,8 @@ METHODS: dict[str, dict[str, Any]] = {
     **{name: PLAIN_ISDF | {"weight": name} for name in ("SM", "SSM", "SCM", "SQM", "PSM")},
     "QRCP": PLAIN_ISDF | {"points": "qrcp"},
 }
+# The paper's pseudopotentials, which were made for LDA. They widen silicon's gap by 0.1 eV.
+HGH = {"pseudopotentials": "GTH-PADE"}
 COLORS = dict(zip(METHODS, ("black", "C1", "C3", "C4", "C9", "C0", "C2"), strict=True))
 
 Data = dict[str, Any]
@@ -34,6 +36,11 @@ class Study:
 
     folder: Path
     options: argparse.Namespace
+
+    @property
+    def pseudopotentials(self) -> Data:
+        """As settings: the paper's at its size, and else our default."""
+        return HGH if self.folder.name == "paper" else {}
 
     def path(self, name: str) -> Path:
         path = self.folder / "work" / name
@@ -60,6 +67,8 @@ class Study:
 
 FLAGS: dict[str, dict[str, Any]] = {
     "only": {"nargs": "+", "metavar": "CASE", "help": "run only these cases of the size"},
+    "rows": {"nargs": "+", "metavar": "ROW", "help": "only these: ranks, defaults, gap"},
+    "ranks": {"nargs": "+", "type": int, "metavar": "T", "help": "in place of the size's"},
     "steps": {"type": int, "help": "the length of each trajectory; a finished one is extended"},
     "pseudopotential": {"type": Path, "required": True, "help": "Si_ONCV_PBE-1.2.upf of SG15"},
 }

@@ -18,7 +18,8 @@ def trajectory(
     study: Study, name: str, atoms: Atoms, settings: dict[str, Any], **dynamics: Any
 ) -> xr.Dataset:
     """The frames from 0 to `steps`. Runs with the same seed start with the same velocities."""
-    store, electrons = study.path(f"{name}.zarr"), Settings.parse(settings)
+    store = study.path(f"{name}.zarr")
+    electrons = Settings.parse(settings | study.pseudopotentials)
     parameters = MdParameters(store=str(store), **dynamics)
     outcome = None
     if not store.exists():
@@ -32,11 +33,7 @@ def trajectory(
         if open_run(store).sizes["step"] <= parameters.steps:
             tell(f"{name}: resuming")
             outcome = jobs.resume(store, ResumeParameters(steps=parameters.steps))
-    require_finished(outcome)
-    return open_run(store).isel(step=slice(parameters.steps + 1))
-
-
-def require_finished(outcome: jobs.Outcome | None) -> None:
     if outcome is not None and not outcome.finished:
         tell(f"Stopped by {outcome.stopped_by}. The same command goes on from here.")
         sys.exit(_STOPPED)
+    return open_run(store).isel(step=slice(parameters.steps + 1))
