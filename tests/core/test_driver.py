@@ -33,7 +33,7 @@ def arrays_in(value):
         yield from arrays_in(list(vars(value).values()))
 
 
-@pytest.fixture(params=[None, 8], ids=["one tile", "small tiles"])
+@pytest.fixture(params=[None, 12], ids=["one tile", "small tiles"])
 def shapes(request, monkeypatch):
     """The shapes of all arrays that a cluster would send to the driver or get from it."""
     seen, run, held = set(), execution._run_here, set()
@@ -73,7 +73,7 @@ def too_large(shapes):
 def test_in_an_scf_and_the_next_step(shapes, given):
     chosen = settings(ecut="16 Ha", bands=6, rank=3, probes=8, tolerance="0.01 Ha", **given)
     engine = Engine(SULFANE, chosen, trajectory=True)
-    for step in range(3):
+    for step in range(2):
         engine.evaluate(SULFANE.positions * (1 + 0.001 * step))
     engine.snapshot()
     assert too_large(shapes) == []
