@@ -184,6 +184,9 @@ def _place(path: BandPath, index: int) -> str:
             path.special_points[label], path.kpts[index]
         ):
             return f"at {label}"
-    after = int(np.searchsorted(ticks, distances[index]))
+    # A user's own BandPath may name no points, and then has no distances either.
+    after = int(np.searchsorted(ticks, distances[index])) if index < len(distances) else 0
+    if not 0 < after < len(ticks):
+        return f"at point {index + 1} of the path"
     share = (distances[index] - ticks[after - 1]) / (ticks[after] - ticks[after - 1])
     return f"{share:.2f} of the way from {labels[after - 1]} to {labels[after]}"

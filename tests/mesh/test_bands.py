@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import bulk
+from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 from click.testing import CliRunner
 
@@ -35,7 +36,8 @@ def daskisdf(line):
 @pytest.fixture(scope="module")
 def silicon(tmp_path_factory):
     """With the bare kernel, whose singularity is the worst."""
-    return stored(tmp_path_factory.mktemp("si"), SILICON, xc="PBE0", kpts=(2, 2, 2), bands=6)
+    settings = {"xc": "PBE0", "kpts": (2, 2, 2), "bands": 6, "tolerance": "1e-11 Ha"}
+    return stored(tmp_path_factory.mktemp("si"), SILICON, **settings)
 
 
 def test_the_command_passes_through_the_levels_of_the_scf(silicon, tmp_path):
@@ -111,6 +113,8 @@ def test_the_gap_and_its_place():
     assert (gap.valence.place, gap.conduction.place) == ("at G", "0.75 of the way from G to X")
     gap = find_gap(path, energies, [1], gamma + 0.3, np.array([[[-1, 0.4]]]))
     assert (gap.size, gap.conduction.place) == (0.4, "on the mesh, off the path")
+    unnamed = find_gap(BandPath(SILICON.cell, path.kpts), energies, [1], gamma, energies[:, :1])
+    assert unnamed.conduction.place == "at point 4 of the path"
     assert find_gap(path, energies - (0, 1.2), [1], gamma, energies[:, :1]) is None
 
 
