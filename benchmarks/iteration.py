@@ -39,13 +39,8 @@ def iterate(cell: Supercell, channel: Channel) -> dict[str, float]:
         for term in Kinetic(), NonlocalPseudopotential(basis, cell.structure, cell.model.pseudos):
             fixed += term.operator(slot, True)
         # The values of the potential do not change the work.
-        full, cheap = (
-            fixed.with_potential(share("potential", np.zeros(each.points)), each.shape)
-            for each in (basis.density, basis.coarse)
-        )
-        (found,) = evaluate_together(
-            [solve(full, channel.orbitals, channel.electrons, _GOAL, cheap)]
-        )
+        full = fixed.with_potential(share("potential", np.zeros(basis.density.points)))
+        (found,) = evaluate_together([solve(full, channel.orbitals, channel.electrons, _GOAL)])
     with timer("density"):
         density_of(basis, [replace(channel, orbitals=found.orbitals)])
     return timer.seconds

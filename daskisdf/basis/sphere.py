@@ -99,10 +99,6 @@ class Sphere:
         start, stop, _ = span.indices(self.size)
         return slice(start // self.numbers_per_wave, stop // self.numbers_per_wave)
 
-    def restrict(self, stored: np.ndarray, smaller: "Sphere") -> np.ndarray:
-        """The part of stored functions that lies within a sphere of a lower cutoff."""
-        return stored.take(_within(self, smaller), axis=-1)
-
     def pack(self, coefficients: np.ndarray, waves: slice = EVERYTHING) -> np.ndarray:
         """Store complex coefficients."""
         return self.from_complex(coefficients * self.scale[waves].astype(complex))
@@ -113,15 +109,6 @@ class Sphere:
 
     def from_complex(self, scaled: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(scaled).view(scaled.real.dtype) if self.real else scaled
-
-
-@lru_cache(maxsize=4)
-def _within(sphere: Sphere, smaller: Sphere) -> np.ndarray:
-    own, other = (
-        np.ravel_multi_index(tuple(each.miller.T), sphere.shape, mode="wrap")
-        for each in (sphere, smaller)
-    )
-    return np.flatnonzero(sphere.for_each_number(np.isin(own, other)))
 
 
 @lru_cache(maxsize=1024)

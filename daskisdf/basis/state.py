@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import dask.array as da
 import numpy as np
 
 from daskisdf.basis import fourier
-from daskisdf.basis.grid import fast_grid
 from daskisdf.basis.kpoints import Mesh
-from daskisdf.basis.sphere import Sphere, sphere_of
+from daskisdf.basis.sphere import Sphere
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import EachBlock, add, defer, sum_blocks
 from daskisdf.parallel.layouts import Layout, by_band, spans
@@ -49,12 +47,6 @@ class Basis:
     spins: int
     slots: tuple[Slot, ...]
     layout: Layout
-
-    @cached_property
-    def coarse(self) -> Sphere:
-        """Real functions up to the orbitals' cutoff, on the smallest grid that holds orbitals."""
-        cell, ecut = self.density.cell, self.slots[0].sphere.cutoff
-        return sphere_of(cell, ecut, fast_grid(cell, ecut, not self.mesh.is_gamma), real=True)
 
 
 @dataclass(frozen=True, eq=False)

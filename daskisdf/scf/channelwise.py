@@ -20,20 +20,13 @@ def solve_all(
     starts: Sequence[da.Array],
     importances: Sequence[np.ndarray],
     goal: Goal,
-    cheap: Sequence[Operator | None],
 ) -> list[Solution]:
-    problems = list(zip(hamiltonians, starts, importances, cheap, strict=True))
+    problems = list(zip(hamiltonians, starts, importances, strict=True))
     if any(start.npartitions > 1 for start in starts):
-        return evaluate_together([solve(h, x, w, goal, stand_in) for h, x, w, stand_in in problems])
+        return evaluate_together([solve(*each, goal) for each in problems])
     graphs = []
-    for hamiltonian, start, importance, stand_in in problems:
-        arguments = (
-            _in_task(hamiltonian),
-            start,
-            importance,
-            goal,
-            stand_in and _in_task(stand_in),
-        )
+    for hamiltonian, start, importance in problems:
+        arguments = (_in_task(hamiltonian), start, importance, goal)
         solved = defer("eigensolver", _solve_here, *arguments)
         chunks = ((len(importance),), start.chunks[1])
         orbitals = assemble("eigensolver", getitem, [(solved, 0)], chunks, start.dtype)

@@ -16,8 +16,6 @@ from daskisdf.terms.operator import Operator
 
 # The subspace starts afresh from the eigenfunctions when it has this many times their number.
 _LARGEST_SUBSPACE = 3
-# The part of a level's first error that a cheap Hamiltonian may leave unseen.
-_CHEAP_ERROR = 3e-3
 # Rounding leaves about this error in a level, in single and in double precision.
 _FLOOR = {True: 3e-12, False: 1e-26}
 
@@ -57,23 +55,16 @@ class _Ritz:
 
 
 def solve(
-    hamiltonian: Operator,
-    start: da.Array,
-    importance: np.ndarray,
-    goal: Goal,
-    cheap: Operator | None = None,
+    hamiltonian: Operator, start: da.Array, importance: np.ndarray, goal: Goal
 ) -> Steps[Solution]:
     """The lowest eigenfunctions, as many as have an `importance`: the weight of their error.
 
-    `start` may have more functions than that, and need not be orthonormal. `cheap` is close to
-    the Hamiltonian and stands in for it on the corrections. Its error then enters only in
-    proportion to them, and vanishes when the solver is called again and again.
+    `start` may have more functions than that, and need not be orthonormal.
     """
     bands = len(importance)
     ritz, *_ = yield from _extend(hamiltonian, np.zeros(0), [], [], start, bands)
     first_error = float(importance @ ritz.errors)
-    hidden = _CHEAP_ERROR * ritz.errors * (cheap is not None)
-    target = max(min(goal.reduction * first_error, goal.most), goal.least, importance @ hidden)
+    target = max(min(goal.reduction * first_error, goal.most), goal.least)
     floor = _FLOOR[kernels.is_single(start.dtype)]
     functions: list[da.Array] = []
     for _ in range(goal.steps):
@@ -88,9 +79,9 @@ def solve(
         arguments = (ritz.residuals, active, hamiltonian.slot.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=len(active))
         ritz, functions, applied = yield from _extend(
-            cheap or hamiltonian, space, functions, applied, new, bands, ritz.kinetic, bool(cheap)
+            hamiltonian, space, functions, applied, new, bands, ritz.kinetic
         )
-    return Solution(ritz.orbitals, ritz.levels, ritz.errors + hidden, first_error)
+    return Solution(ritz.orbitals, ritz.levels, ritz.errors, first_error)
 
 
 def _extend(
@@ -101,14 +92,13 @@ def _extend(
     new: da.Array,
     bands: int,
     kinetic: np.ndarray | None = None,
-    cheap: bool = False,
 ) -> Steps[tuple[_Ritz, list[da.Array], list[da.Array]]]:
     """One graph: H times the new functions, Rayleigh-Ritz, and the residuals."""
     slot = hamiltonian.slot
     functions, applied = [*functions, new], [*applied, hamiltonian.apply(new)]
     projected = sum_blocks("overlap", subspace.projections, functions, applied)
     single = kernels.is_single(new.dtype)
-    size, arguments = sum(map(len, functions)), (space, projected, bands, single, cheap)
+    size, arguments = sum(map(len, functions)), (space, projected, bands, single)
     grown = on_workers("rayleigh-ritz", with_all_cores, size, subspace.extend, *arguments)
     vectors, shape, levels = (
         then("rayleigh-ritz", attrgetter(name), grown)

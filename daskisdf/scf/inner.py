@@ -4,10 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dask.delayed import Delayed
 
 from daskisdf.basis import fourier
-from daskisdf.basis.sphere import Sphere
 from daskisdf.basis.state import Basis, Channel, density_of
 from daskisdf.parallel.execution import share
 from daskisdf.parallel.kernels import is_single
@@ -24,8 +22,6 @@ _EMPTY_LEVEL, _SPARE = 1e-5, 1e-3
 # The eigensolver cuts its error by this much, and to this part of the density's.
 _REDUCTION, _BELOW_DENSITY = 0.03, 0.1
 _EIGENSOLVER_STEPS = 6
-# The coarse grid serves only a basis this large, and only until the error grows by this factor.
-_WAVES_FOR_EACH_BAND, _SETBACK = 40, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +81,12 @@ def iterate(
         fixed = [one + other for one, other in zip(fixed, exchange, strict=True)]
     problem.mixer.hamiltonian_changed()
     first_error, most = None, np.inf
-    roomy = all(each.slot.sphere.size >= _WAVES_FOR_EACH_BAND * each.bands for each in channels)
     while True:
         with timer("potential"):
             energies, potential = terms.energies_and_potential(density)
-            on_grid = _shared(potential, basis.density)
+            on_grid = [
+                share("potential", each) for each in fourier.to_grid(potential, basis.density)
+            ]
         with timer("eigensolver"):
             goal = Goal(
                 _REDUCTION,
@@ -102,7 +99,6 @@ def iterate(
                 [channel.orbitals for channel in channels],
                 [problem.importance(channel) for channel in channels],
                 goal,
-                _cheap(fixed, potential, basis) if roomy else [None] * len(fixed),
             )
         with timer("density"):
             levels = np.array([solution.levels for solution in solutions])
@@ -134,15 +130,4 @@ def iterate(
             density_error,
             first_error,
         )
-        roomy = roomy and _BELOW_DENSITY * error < _SETBACK * most
         density, most = following, _BELOW_DENSITY * error
-
-
-def _cheap(fixed: Sequence[Operator], potential: np.ndarray, basis: Basis) -> list[Operator]:
-    """Hamiltonians with the smooth part of the potential, on a grid of an eighth of the points."""
-    smooth = _shared(basis.density.restrict(potential, basis.coarse), basis.coarse)
-    return [each.with_potential(smooth[each.slot.spin], basis.coarse.shape) for each in fixed]
-
-
-def _shared(potential: np.ndarray, sphere: Sphere) -> list[Delayed]:
-    return [share("potential", each) for each in fourier.to_grid(potential, sphere)]

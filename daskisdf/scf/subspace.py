@@ -15,8 +15,6 @@ _SLOWEST = 0.5
 # A unit vector may be the sum of parts with this squared norm, in single and in double precision.
 # With more, rounding makes up directions, whose levels can lie far below the true ones.
 _MOST_CANCELLATION = {True: 3e3, False: 1e9}
-# Taking this much of the eigenfunctions out of a direction magnifies the error of a cheap H as much.
-_MOST_CHEAP_OVERLAP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +44,8 @@ def projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> np.ndarray
     return kernels.widened(np.array(products).conj())
 
 
-def extend(
-    old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool, cheap: bool
-) -> Subspace:
-    """Add functions, given their `projections`, to a subspace or to eigenfunctions of given levels.
-
-    `cheap` says that H was approximated on the new functions.
-    """
+def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool) -> Subspace:
+    """Add functions, given their `projections`, to a subspace or to eigenfunctions' levels."""
     old = old if isinstance(old, Subspace) else Subspace.of_eigenfunctions(old)
     known = len(old.frame)
     overlap, coupling = old.frame.conj().T @ projected[:, :known]
@@ -63,8 +56,6 @@ def extend(
     overlap = overlap @ rest
     columns = np.vstack([-old.frame @ overlap, rest])
     sound = norms @ kernels.squared_modulus(columns) < limit
-    if cheap:
-        sound &= kernels.squared_modulus(columns[:bands]).sum(axis=0) < _MOST_CHEAP_OVERLAP
     rest, overlap, columns = rest[:, sound], overlap[:, sound], columns[:, sound]
     coupling, own = coupling @ rest, rest.conj().T @ own @ rest
     between = coupling - old.hamiltonian @ overlap

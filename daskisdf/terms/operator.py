@@ -7,7 +7,6 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis import fourier
-from daskisdf.basis.grid import Shape
 from daskisdf.basis.state import Slot
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap, with_precision
@@ -25,16 +24,12 @@ class Projection:
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A part diagonal in plane waves, a potential, and projections.
-
-    The potential is given on `grid`, which by default is that of the slot's sphere.
-    """
+    """A part diagonal in plane waves, a potential on the grid, and projections."""
 
     slot: Slot
     diagonal: np.ndarray | float = 0.0
     potential: Delayed | None = None
     projections: tuple[Projection, ...] = ()
-    grid: Shape | None = None
 
     def __add__(self, other: "Operator") -> "Operator":
         if self.potential is not None and other.potential is not None:
@@ -45,14 +40,13 @@ class Operator:
             projections=self.projections + other.projections,
         )
 
-    def with_potential(self, potential: Delayed, grid: Shape | None = None) -> "Operator":
-        return replace(self, potential=potential, grid=grid)
+    def with_potential(self, potential: Delayed) -> "Operator":
+        return replace(self, potential=potential)
 
     def apply(self, orbitals: da.Array) -> da.Array:
         local = None
         if self.potential is not None:
-            sphere = self.slot.sphere.on_grid(self.grid or self.slot.sphere.shape)
-            arguments = (by_band(orbitals), sphere, self.potential)
+            arguments = (by_band(orbitals), self.slot.sphere, self.potential)
             local = by_row(
                 map_blocks("local-potential", fourier.multiply, *arguments), self.slot.rows
             )

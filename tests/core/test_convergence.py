@@ -21,7 +21,7 @@ def test_exchange_that_swings_between_the_faces_of_a_thin_slab_is_damped():
     assert len(errors) < 80
 
 
-def test_the_coarse_grid_makes_up_no_level_when_few_bands_fill_a_long_subspace():
+def test_no_level_is_made_up_when_few_bands_in_a_deep_potential_fill_a_long_subspace():
     errors = errors_of(Case("bh3nh3-hse06").atoms, ecut="20 Ha")
     assert errors[5:].max() < 1e-2
     assert len(errors) < 22
