@@ -19,7 +19,7 @@ from benchmarks.rates import measure_rates
 from benchmarks.simulation import Cluster
 from benchmarks.supercell import Supercell
 from daskisdf.basis.state import Channel
-from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.graph import assemble
 
 _SAVED = DATA / "scaling.json"
@@ -29,7 +29,7 @@ _PARTS = ("workers", "dense", "scheduler", "driver")
 
 
 def predict(atoms: int, cluster: Cluster, rates: Mapping[str, float]) -> dict[str, Any]:
-    with dry_run(cluster, rates) as ledger:
+    with one_blas_thread(), dry_run(cluster, rates) as ledger:
         cell = Supercell.of(round(np.cbrt(atoms / 8)))
         ledger.start_clock()
         (slot,), bands = cell.model.basis.slots, cell.model.sizes.bands
