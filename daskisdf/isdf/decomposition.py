@@ -135,7 +135,7 @@ def _numbers(values: Any) -> np.ndarray:
 
 
 def _checked_grid(grid: Any) -> Shape:
-    if np.shape(grid) != (3,) or not all(isinstance(n, Integral) and n > 0 for n in grid):
+    if np.shape(grid) != (3,) or not all(isinstance(n, Integral) and int(n) > 0 for n in grid):
         raise InputError(f"grid must be three positive integers, not {grid!r}.")
     return int(grid[0]), int(grid[1]), int(grid[2])
 
