@@ -8,7 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import units
+from ase.build import bulk
 from ase.io import read
+
+from daskisdf import DaskISDF
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = ROOT / "examples" / "paper"
@@ -138,3 +141,14 @@ def test_silicon_agrees_with_pwdft(module):
     assert ours["energy_with_libxc_428"] == pytest.approx(theirs["total_energy_Ha"], abs=8 * 2e-4)
     assert ours["gap"] == pytest.approx(theirs["lumo_eV"] - theirs["homo_eV"], abs=2e-3)
     assert ours["forces"] == pytest.approx(np.array(theirs["forces_Ha_per_bohr"]), abs=1.5e-4)
+
+
+@pytest.mark.slow
+def test_a_mesh_stands_for_the_exact_exchange_of_its_supercell(module):
+    cell, mesh = bulk("Si", a=5.43), 2
+    settings = {"ecut": "5 Ha", "exchange": "exact", "exchange_cutoff": "full", "tolerance": 1e-8}
+    atoms = cell.repeat(mesh)
+    folded = module("single_points")._by_mesh(atoms, settings | {"grid": [18] * 3}, mesh)
+    atoms.calc = DaskISDF(**settings, grid=[36] * 3)
+    assert folded["free_energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-4)
+    assert folded["eigenvalues"] == pytest.approx(atoms.calc.get_eigenvalues(), abs=2e-3)
