@@ -126,7 +126,8 @@ class Engine:
     ) -> tuple[Converged, list[str]]:
         model, atoms = self._model, len(structure)
         mixer = DensityMixer(model.basis.density, model.basis.spins, bool(self.settings.smearing))
-        problem = Problem(model.basis, model.sizes.filling, mixer, self._tolerance * atoms, timer)
+        tolerance, filling = self._tolerance * atoms, model.sizes.filling
+        problem = Problem(model.basis, filling, mixer, tolerance, timer, self._trajectory)
         rough = terms.replacing(model.semilocal(structure, model.functional.semilocal()))
         scf = converge(problem, terms, self._start(structure), exchange, rough)
         stages: list[str] = []

@@ -33,6 +33,7 @@ class Problem:
     mixer: DensityMixer
     tolerance: float
     timer: Timer
+    dynamics: bool = False
 
     def importance(self, channel: Channel) -> np.ndarray:
         """The weight of each level's error: its electrons, and for an empty band a little."""

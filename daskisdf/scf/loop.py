@@ -26,6 +26,8 @@ _SEMILOCAL_STAGE = 1e-5
 _INNER_REDUCTION = 0.01
 # The part of the tolerance that is left to the last inner SCF.
 _INNER_SHARE = 0.4
+# An error of the density turns into a drift, so dynamics goes further if single precision can.
+_DYNAMICS_SHARE = 0.25
 # The exchange loop is slow if a round leaves more than this part of the error.
 _SLOW = 0.1
 
@@ -72,7 +74,7 @@ def converge(
     """
     channels, density = start.channels, start.density
     if exchange is None:
-        state = yield from _inner(problem, terms, channels, density, problem.tolerance)
+        state = yield from _inner(problem, terms, channels, density, _target(problem, 1))
         return Converged(state, 0, 0, state.error)
     if start.cold:
         target = _SEMILOCAL_STAGE * sum(problem.filling.electrons)
@@ -100,9 +102,9 @@ def _hybrid(
             )
             error = outer.error_after_round(last.error, before, overshoot.value) if last else 0.0
             trend = (last, overshoot.value) if last and not build.changed else None
-            operators = outer.next_operators(channels, build.applied, trend)
+            operators = outer.next_operators(channels, build.applied, trend, overshoot.swung)
         round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, trend), error)
-        target = _INNER_SHARE * problem.tolerance
+        target = _target(problem, _INNER_SHARE)
         final = bool(last) and build.settled and error + target <= problem.tolerance
         state = yield from _inner(problem, terms, channels, density, target, round_, final)
         if final:
@@ -114,6 +116,12 @@ def _hybrid(
     with problem.timer("exchange"):
         energy += outer.energy_change(operators, channels, state.channels)
     return Converged(state, energy, builds, error + state.error)
+
+
+def _target(problem: Problem, share: float) -> float:
+    target = share * problem.tolerance
+    limit = SINGLE_PRECISION_LIMIT * sum(problem.filling.electrons)
+    return min(target, max(_DYNAMICS_SHARE * target, limit)) if problem.dynamics else target
 
 
 def _inner(
@@ -131,7 +139,7 @@ def _inner(
     while True:
         for state in iterate(problem, terms, round_.operators, channels, density, target):
             began_with = 0.0 if final else state.first_error
-            error = max(state.error, began_with, round_.error)
+            error = max(state.error, began_with) + round_.error
             yield Status(stage, state, round_.builds, state.energy - round_.counted_twice, error)
             if is_single(state.channels[0].orbitals.dtype) and target < limit > state.error / 100:
                 break

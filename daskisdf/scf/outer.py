@@ -100,13 +100,13 @@ def mismatch(
 
 
 def next_operators(
-    channels: Sequence[Channel], applied: Sequence[da.Array], trend: Trend
+    channels: Sequence[Channel], applied: Sequence[da.Array], trend: Trend, swung: bool = False
 ) -> list[Operator]:
-    """The compressed operators for the next inner SCF."""
+    """The compressed operators for the next inner SCF. Lowering may be why an SCF has `swung`."""
     steps = []
     for index, (channel, target) in enumerate(zip(channels, applied, strict=True)):
         # With empty bands there is no gap above the orbitals, so nothing may be lowered into them.
-        lowering = _LOWERING if (channel.occupations == 1).all() else 0.0
+        lowering = _LOWERING if (channel.occupations == 1).all() and not swung else 0.0
         if trend is not None:
             arguments = (target, trend[0].on_orbitals[index], trend[1])
             target = evaluate(map_blocks("exchange", _overshot, *arguments))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-# The part of the last change that is added, at first and at the extremes.
-_FIRST, _LEAST, _MOST = 0.15, -0.6, 0.8
+# The part of the last change that is added, at first and at the extremes. The first leaves the
+# least error in the forces of silicon and of water after two builds.
+_FIRST, _LEAST, _MOST = 0.09, -0.6, 0.8
 
 
 class Overshoot:
@@ -14,7 +15,7 @@ class Overshoot:
     """
 
     def __init__(self) -> None:
-        self.value = _FIRST
+        self.value, self.swung = _FIRST, False
         self._density: np.ndarray | None = None
         self._last: tuple[np.ndarray, float] | None = None
 
@@ -32,3 +33,4 @@ class Overshoot:
             best = last[1] * float(np.vdot(last[0], change) / np.vdot(change, change))
             # A growing change leaves a saddle, which should be hastened too.
             self.value = float(np.clip(best - 1, _LEAST, _MOST)) if best > 0 else _MOST
+            self.swung |= self.value < 0

@@ -31,6 +31,10 @@ class Subspace:
     levels: np.ndarray
     vectors: np.ndarray
 
+    def __sizeof__(self) -> int:
+        # Dask weighs this when it places tasks.
+        return self.frame.nbytes + self.hamiltonian.nbytes + self.vectors.nbytes
+
     @classmethod
     def of_eigenfunctions(cls, levels: np.ndarray) -> "Subspace":
         identity = np.eye(len(levels))
