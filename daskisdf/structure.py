@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Lattice vectors are the rows of `cell`. `moments` are initial N(up) - N(down) of each atom."""
+    """Lattice vectors are the rows of `cell`. `moments` are each atom's initial N(up) - N(down)."""
 
     symbols: tuple[str, ...]
     cell: np.ndarray
