@@ -97,10 +97,12 @@ def _hybrid(
         build = exchange.build(channels)
         with problem.timer("exchange"):
             energy = outer.exchange_energy(channels, build.applied)
-            last = (
-                outer.mismatch(problem, channels, build.applied, operators) if builds > 1 else None
-            )
-            error = outer.error_after_round(last.error, before, overshoot.value) if last else 0.0
+            last, error = None, 0.0
+            if operators:
+                last = outer.mismatch(problem, channels, build.applied, operators)
+                error = outer.error_after_round(last.error, before, overshoot.value)
+                if builds == 2 and before <= problem.tolerance:
+                    error = min(error, last.error)  # it began converged, so the ratio is noise
             trend = (last, overshoot.value) if last and not build.changed else None
             operators = outer.next_operators(channels, build.applied, trend, overshoot.swung)
         round_ = _Round(operators, builds, energy + outer.overshoot_energy(channels, trend), error)

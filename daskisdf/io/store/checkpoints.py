@@ -139,10 +139,11 @@ def _write_arrays(slot: Path, state: State) -> tuple[State, dict[str, StoredArra
                 values[part][key] = value
                 continue
             distributed = isinstance(value, da.Array)
+            chunk: Any = value.chunksize if isinstance(value, da.Array) else value.shape
             array = arrays[f"{part}-{key}"] = StoredArray(
                 slot / f"{part}-{key}",
                 value.shape,
-                whole_chunk(value.chunksize if isinstance(value, da.Array) else value.shape),
+                whole_chunk(chunk),
                 value.dtype,
                 attributes={"distributed": distributed},
             )
