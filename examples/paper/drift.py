@@ -27,12 +27,14 @@ class Case:
 
 _ALL = tuple(METHODS)
 _SI8, _SI64 = partial(silicon, 1, 1, 1), partial(silicon, 2, 2, 2)
-# Si8 has 136 distinct pairs, which t = 8 would fit almost exactly.
+# Si8 has 136 distinct pairs, which t = 8 would fit almost exactly. At Gamma it also leaves its
+# lattice within 100 fs, so longer runs take Si64.
 SIZES = {
     "smoke": {"Si8": Case(_SI8, 5, 6, 1, 2, ("exact", "SSM"))},
     "small": {
-        "Si8": Case(_SI8, 6, 6, 1, 100, _ALL),
-        "Si8-12fs": Case(_SI8, 6, 6, 12, 100),
+        "Si8": Case(_SI8, 6, 6, 1, 25, _ALL),
+        "Si64": Case(_SI64, 6, 8, 1, 100, _ALL),
+        "Si64-12fs": Case(_SI64, 6, 8, 12, 100),
         "Al7Si": Case(partial(alloy, 2, 1, 1), 6, 6, 1, 50),
     },
     "paper": {
