@@ -23,7 +23,7 @@ WATER = (
 RUNS = {
     "si64-isdf": (SILICON, {"exchange": "isdf"}, {}),
     "si64-exact": (SILICON, {"exchange": "exact"}, {}),
-    "si64-mts": (SILICON, {}, {"mts": 4}),
+    "si64-mts": (SILICON, {}, {"mts": 3}),
     "water8-isdf": (WATER, {"exchange": "isdf"}, {}),
     "water8-exact": (WATER, {"exchange": "exact"}, {}),
 }

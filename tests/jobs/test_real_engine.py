@@ -80,11 +80,9 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
     "more",
     [
         {"exchange": "isdf"},
-        # So crude a fit shows any change of the points. It also makes the energy's error first
-        # order in that of the orbitals, hence the tolerance.
+        # So crude a fit shows any change of the points.
         pytest.param(
-            {"exchange": "isdf", "rank": 2, "tolerance": "1e-11 Ha"}
-            | {"smearing": "fermi-dirac", "smearing_width": 0.3},
+            {"exchange": "isdf", "rank": 2, "smearing": "fermi-dirac", "smearing_width": 0.3},
             marks=pytest.mark.slow,
         ),
         pytest.param({"exchange": "exact", "bands": 6}, marks=pytest.mark.slow),
