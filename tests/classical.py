@@ -169,16 +169,20 @@ def sending(number=signal.SIGTERM):
     return lambda: os.kill(os.getpid(), number)
 
 
-def resume_until_killed(store, steps, syncs=None, seconds=None):
-    """For a child process: SIGKILL after so many fsyncs, or so long after it first computes."""
+def resume_until_killed(store, steps, syncs=None, seconds=None, from_step=0):
+    """For a child process: SIGKILL after so many fsyncs, or so long after it first computes.
+
+    With `from_step`, the seconds count from the end of that step.
+    """
     die, count, fsync = sending(signal.SIGKILL), itertools.count(), os.fsync
     os.fsync = lambda descriptor: die() if next(count) == syncs else fsync(descriptor)
     timer = threading.Timer(seconds or 0, die)
 
     def observer(progress):
-        if seconds is not None and timer.ident is None:
+        step = getattr(progress, "step", 0)
+        if seconds is not None and timer.ident is None and step >= from_step:
             timer.start()
-        if getattr(progress, "step", None) == steps - 1:
+        if step == steps - 1:
             die()
 
     resume(store, observer, steps=steps)

@@ -150,6 +150,8 @@ def test_a_run_killed_twenty_times_ends_on_the_unbroken_trajectory(store):
             if life % 2
             else {"seconds": chance.uniform(0, 2 * step_seconds)}
         )
+        if life % 4 == 2:  # these lives gain ground, however slow the machine
+            fatal["from_step"] = steps[-1] + 2
         child = context.Process(target=resume_until_killed, args=(store, STEPS), kwargs=fatal)
         child.start()
         child.join()
