@@ -1,4 +1,8 @@
-"""Plane-wave hybrid DFT and ab initio molecular dynamics on Dask."""
+"""Plane-wave hybrid DFT and ab initio molecular dynamics on Dask.
+
+Public are the names in `__all__` here, in `daskisdf.analysis` and in `daskisdf.isdf`. Every other
+module is private, and may change in any release.
+"""
 
 import logging
 from importlib import import_module

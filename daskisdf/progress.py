@@ -1,4 +1,4 @@
-"""What a running calculation tells whoever watches it."""
+"""What a running calculation tells whoever watches it. Private."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Atoms in a periodic cell, in atomic units."""
+"""Atoms in a periodic cell, in atomic units. Private."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""Conversions to Hartree atomic units, and numbers with units as people write them."""
+"""Conversions to Hartree atomic units, and numbers with units as people write them. Private."""
 
 import datetime
 import math

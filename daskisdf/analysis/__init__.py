@@ -1,4 +1,4 @@
-"""Analysis of stored runs. Each function takes a store's path or a dataset from `open_run`."""
+"""Analysis of stored runs. Only the names below are public."""
 
 from daskisdf.analysis.diffusion import mean_square_displacement
 from daskisdf.analysis.dos import density_of_states

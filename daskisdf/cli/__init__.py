@@ -1,4 +1,7 @@
-"""The command line. A command's module is imported when it is called, so `--help` is instant."""
+"""The command line; as Python code it is private.
+
+A command's module is imported when it is called, so `--help` is instant.
+"""
 
 import time
 from importlib import import_module

@@ -10,6 +10,7 @@ import click
 from daskisdf.cli import startup
 from daskisdf.cli.flags import JSON, PLACE, Command, Flag, place_of
 from daskisdf.cli.sections import Section, rows
+from daskisdf.cli.stored import beside
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
 
@@ -92,8 +93,7 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
 
 def _plot_file(store: str, out: str | None) -> Path:
     if out is None:
-        named = Path(store) if Path(store).name not in ("", "..") else Path(store).resolve()
-        return named.parent / f"{named.name.removesuffix('.zarr')}-bands.png"
+        return beside(store, "-bands.png")
     if Path(out).suffix.lower() not in _IMAGES:
         raise InputError(f"The plot's name, {out}, must end in one of {', '.join(_IMAGES)}.")
     return Path(out)

@@ -10,6 +10,12 @@ from daskisdf.cli.terminal import Terminal
 _OVERWRITE = Flag("--overwrite", section="Options", is_flag=True, help="Replace the file.")
 
 
+def beside(store: str, ending: str) -> Path:
+    """The file next to a store that has `ending` in place of .zarr."""
+    named = Path(store) if Path(store).name not in ("", "..") else Path(store).resolve()
+    return named.parent / (named.name.removesuffix(".zarr") + ending)
+
+
 @click.command(
     cls=Command,
     params=[
@@ -44,9 +50,8 @@ def report(
 
     if out and output:
         raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
-    named = Path(store) if Path(store).name not in ("", "..") else Path(store).resolve()
-    default = named.parent / f"{named.name.removesuffix('.zarr')}.html"
-    page = write_report(store, out or output or default, skip=skip or 0, overwrite=bool(overwrite))
+    out = out or output or str(beside(store, ".html"))
+    page = write_report(store, out, skip=skip or 0, overwrite=bool(overwrite))
     terminal.answer(f"Wrote {page}", {"path": str(page)})
 
 

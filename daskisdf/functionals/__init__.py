@@ -1,4 +1,4 @@
-"""Exchange-correlation functionals: their definitions, and their semilocal parts from libxc."""
+"""Exchange-correlation functionals: definitions, and their semilocal parts from libxc. Private."""
 
 from daskisdf.functionals.definitions import Functional, Part, functional_for
 from daskisdf.functionals.semilocal import evaluate

@@ -68,10 +68,6 @@ def plain_signs(text: str) -> str:
     return _replaced(text, _PLAIN_SIGNS)
 
 
-def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
-    return parse_toml(read_verbatim(path), path)
-
-
 def parse_toml(text: str, path: str | PathLike[str]) -> dict[str, Any]:
     """Valid TOML is taken as it stands, but for tabs; else common slips are mended first."""
     if len(text) > MAX_TOML_CHARACTERS:

@@ -1,4 +1,4 @@
-"""Whole calculations, which can be stored, stopped and resumed.
+"""Whole calculations, which can be stored, stopped and resumed. Private.
 
     run_scf(atoms, settings, parameters=None, *, observer=None) -> Outcome
     run_relax(atoms, settings, parameters=None, *, observer=None) -> Outcome

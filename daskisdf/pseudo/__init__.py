@@ -1,4 +1,4 @@
-"""Norm-conserving pseudopotentials: where they come from, and their Fourier transforms."""
+"""Norm-conserving pseudopotentials: where they come from, and their transforms. Private."""
 
 from daskisdf.pseudo.potential import ProjectorShell, Pseudopotential, PseudoSource
 from daskisdf.pseudo.sources import find_sources, named_source, parse

@@ -1,4 +1,4 @@
-"""What users can set, checked and converted to atomic units."""
+"""What users can set, checked and converted to atomic units. Private."""
 
 from daskisdf.settings.electrons import Settings
 from daskisdf.settings.model import UserModel

@@ -10,7 +10,7 @@ import pytest
 from clusters import DEPLOY, SMALL_JOB, program
 
 from daskisdf import InputError
-from daskisdf.io.text import read_toml
+from daskisdf.io.tables import read_table
 from daskisdf.parallel.cluster.description import Description
 from daskisdf.parallel.cluster.keys import Keys
 from daskisdf.parallel.cluster.scripts import job_script, make_job
@@ -46,7 +46,7 @@ HEADERS = {
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_shipped_files_ask_for_what_they_say(system):
-    script = script_of(Description.parse(read_toml(DEPLOY / f"{system}.toml")))
+    script = script_of(Description.parse(read_table(DEPLOY / f"{system}.toml", Description)))
     assert set(HEADERS[system]) <= set(script.splitlines())
     assert "--nthreads 4" in script
     assert "--protocol tls" in script
@@ -58,7 +58,9 @@ def test_the_shipped_files_ask_for_what_they_say(system):
 @pytest.mark.parametrize("path", sorted(DEPLOY.glob("*.toml")), ids=lambda path: path.name)
 def test_the_commented_keys_of_the_shipped_files_are_valid(path, tmp_path):
     (tmp_path / "all.toml").write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text()))
-    assert "dask_worker" in script_of(Description.parse(read_toml(tmp_path / "all.toml")))
+    assert "dask_worker" in script_of(
+        Description.parse(read_table(tmp_path / "all.toml", Description))
+    )
 
 
 @pytest.mark.parametrize("system", SYSTEMS)

@@ -12,7 +12,7 @@ from daskisdf.io.job import read_job
 from daskisdf.io.structures import cif_syntax, lines, read_structure
 from daskisdf.io.structures.reading import parse_structure
 from daskisdf.io.tables import read_table
-from daskisdf.io.text import MAX_FILE_BYTES, read_text, read_toml
+from daskisdf.io.text import MAX_FILE_BYTES, parse_toml, read_text, read_verbatim
 from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.parallel.cluster.description import Description
 from daskisdf.settings import Settings
@@ -98,6 +98,10 @@ def test_a_bad_value_in_a_cluster_file_names_its_line(tmp_path):
     path = saved(tmp_path / "cluster", "system = 'slurm'\n\nWalltime = '2:00'\n")
     with pytest.raises(InputError, match="cluster: line 3: walltime = '2:00' is ambiguous"):
         read_table(path, Description)
+
+
+def read_toml(path):
+    return parse_toml(read_verbatim(path), path)
 
 
 def test_valid_toml_is_left_as_it_is(tmp_path):
