@@ -51,7 +51,7 @@ def _arguments() -> argparse.Namespace:
     add("--patience", type=float, help="stop a pw.x SCF at this many times our time")
     add("--steps", type=int, default=10, help="our steps of dynamics after the first SCF (10)")
     add("--pw-steps", type=int, default=10, help="pw.x's steps after its first SCF (10)")
-    add("--mts", type=int, default=3, help="steps to a hybrid force in md-mts (3)")
+    add("--mts", type=int, default=6, help="steps to a hybrid force in md-mts (6)")
     add("--results", type=Path, default=RESULTS, help="save here, and leave the docs alone")
     add("--tables", action="store_true", help="measure nothing; rewrite the tables")
     given = parser.parse_args()

@@ -23,7 +23,7 @@ WATER = (
 RUNS = {
     "si64-isdf": (SILICON, {"exchange": "isdf"}, {}),
     "si64-exact": (SILICON, {"exchange": "exact"}, {}),
-    "si64-mts": (SILICON, {}, {"mts": 3}),
+    "si64-mts": (SILICON, {}, {"mts": 6, "steps": 150}),
     "water8-isdf": (WATER, {"exchange": "isdf"}, {}),
     "water8-exact": (WATER, {"exchange": "exact"}, {}),
 }
@@ -31,7 +31,7 @@ RUNS = {
 
 def run(name: str, store: Path, steps: int | None) -> None:
     (case, settings, parameters), more_settings, more_parameters = RUNS[name]
-    length = {"steps": steps or parameters["steps"]}
+    length = {"steps": steps or (parameters | more_parameters)["steps"]}
     if store.exists():
         jobs.resume(store, ResumeParameters.parse(length))
         return
