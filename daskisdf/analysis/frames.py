@@ -11,12 +11,12 @@ from ase.data import chemical_symbols
 from daskisdf.dynamics.constraints import Freedom
 from daskisdf.errors import InputError
 from daskisdf.io.store import open_run
+from daskisdf.io.store.variables import VECTOR_FRAMES
 
 Store = str | os.PathLike[str]
 Run = xr.Dataset | Store
 
 BLOCK_BYTES = 2**23
-CHUNK_FRAMES = 512  # as in the store, so that no chunk is read twice
 
 
 def opened(run: Run, *variables: str) -> xr.Dataset:
@@ -78,8 +78,11 @@ def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset
 
 
 def block_slices(run: xr.Dataset | xr.DataArray) -> Iterator[slice]:
-    """Slices along `step` in which one vector for each atom takes about BLOCK_BYTES."""
-    length = CHUNK_FRAMES * max(1, BLOCK_BYTES // (24 * run.sizes["atom"] * CHUNK_FRAMES))
+    """Slices along `step` in which one vector for each atom takes about BLOCK_BYTES.
+
+    They hold whole chunks of the store, so that none is read twice.
+    """
+    length = VECTOR_FRAMES * max(1, BLOCK_BYTES // (24 * run.sizes["atom"] * VECTOR_FRAMES))
     for start in range(0, run.sizes["step"], length):
         yield slice(start, start + length)
 

@@ -7,23 +7,17 @@ import numpy as np
 import xarray as xr
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
 from daskisdf.analysis.frames import block_slices, finite_values, held
+from daskisdf.io.system import atoms_of
 
 
 def atoms_at(run: xr.Dataset, positions: np.ndarray) -> Atoms:
     """The run's atoms, cell, masses, moments and constraints at `positions` in angstrom."""
-    atoms = Atoms(run["numbers"].values, positions=positions, cell=run["cell"].values, pbc=True)
-    if not np.allclose(run["masses"].values, atoms.get_masses(), rtol=1e-12, atol=0):
-        atoms.set_masses(run["masses"].values)
-    if "moments" in run.variables and run["moments"].values.any():
-        atoms.set_initial_magnetic_moments(run["moments"].values)
-    for fixed, kind in zip(held(run), (FixCartesian, FixScaled), strict=True):
-        for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
-            indices = np.flatnonzero((fixed == mask).all(axis=1))
-            atoms.constraints.append(FixAtoms(indices) if mask.all() else kind(indices, mask))
-    return atoms
+    system = {name: run[name].values for name in ("numbers", "cell", "masses")}
+    system["moments"] = np.asarray(run.get("moments", 0))
+    system["fixed"], system["fixed_scaled"] = held(run)
+    return atoms_of(system, positions)
 
 
 class Images(Sequence[Atoms]):

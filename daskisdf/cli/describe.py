@@ -12,7 +12,8 @@ from daskisdf.dynamics.constraints import Freedom
 from daskisdf.dynamics.velocities import kinetic_energy, temperature_of
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.structures import min_distance
-from daskisdf.jobs.job import ANGSTROM_PER_FS, system_of
+from daskisdf.io.system import system_of
+from daskisdf.jobs.job import ANGSTROM_PER_FS
 from daskisdf.jobs.parameters import JobParameters
 from daskisdf.settings import Settings
 from daskisdf.units import DALTON, HARTREE

@@ -88,19 +88,9 @@ class Functional:
 
 
 def functional_for(settings: "Settings") -> Functional:
-    """The functional the settings ask for. Refuses parameters that it would have to ignore."""
+    """The functional the settings ask for."""
     name = settings.xc
     fraction, omega, d2_scale = _DEFAULTS[name]
-    if settings.exact_fraction not in (None, fraction) and name not in ("HSE06", "PBE0"):
-        raise InputError(
-            f"exact_fraction is fixed at {fraction:g} in {name}. "
-            "Leave it out, or choose xc = PBE0 or HSE06, where it can be set."
-        )
-    if settings.omega and name != "HSE06":
-        raise InputError(
-            f"omega is set, but {name} has no screened exchange. "
-            "Leave it out, or choose xc = HSE06."
-        )
     if settings.dispersion_scale is not None:
         d2_scale = settings.dispersion_scale
     if settings.dispersion and d2_scale is None:

@@ -9,9 +9,10 @@ from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import structure_of
+from daskisdf.io.system import system_of
 from daskisdf.jobs import surface
 from daskisdf.jobs.driver import Driver, procedure_for
-from daskisdf.jobs.job import Job, system_of
+from daskisdf.jobs.job import Job
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.jobs.parameters import (
     PARAMETERS,

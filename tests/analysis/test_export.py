@@ -37,7 +37,7 @@ def test_trajectory_keeps_everything(stored, tmp_path, name):
 
 
 def test_frames_cross_blocks_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(frames, "CHUNK_FRAMES", 4)
+    monkeypatch.setattr(frames, "VECTOR_FRAMES", 4)
     monkeypatch.setattr(frames, "BLOCK_BYTES", 1)
     written = write_store(tmp_path / "run.zarr", kind="relax", steps=10)
     export(tmp_path / "run.zarr", tmp_path / "a.traj")

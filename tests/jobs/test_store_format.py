@@ -9,7 +9,7 @@ from daskisdf import open_run
 from daskisdf.io.store import variables
 from daskisdf.io.store.header import Header
 from daskisdf.io.store.writer import RunWriter
-from daskisdf.jobs.job import system_of
+from daskisdf.io.system import system_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -75,7 +75,7 @@ def test_a_checkpoint_gives_back_what_it_was_given_and_zarr_reads_it(store):
 
 @pytest.mark.parametrize("saved", [3, 4, 5, 8])
 def test_frames_after_the_checkpoint_are_dropped_across_chunks(store, monkeypatch, saved):
-    monkeypatch.setattr(variables, "_VECTOR_FRAMES", 4)
+    monkeypatch.setattr(variables, "VECTOR_FRAMES", 4)
     monkeypatch.setattr(variables, "_SCALAR_FRAMES", 8)
     with new_writer(store) as writer:
         append(writer, range(saved))

@@ -10,7 +10,7 @@ from daskisdf.io.store.arrays import StoredArray
 
 # 100,000 frames take 98 files for each vector and 7 for each scalar. An append rewrites only
 # the last of them.
-_VECTOR_FRAMES = 1024
+VECTOR_FRAMES = 1024
 _SCALAR_FRAMES = 16384
 
 
@@ -25,7 +25,7 @@ class Variable:
         """The array of this variable in a store that has no frame yet."""
         sizes = {"step": 0, "atom": atoms, "xyz": 3, "vector": 3}
         shape = tuple(sizes[dim] for dim in self.dims)
-        frames = _VECTOR_FRAMES if "atom" in self.dims else _SCALAR_FRAMES
+        frames = VECTOR_FRAMES if "atom" in self.dims else _SCALAR_FRAMES
         return StoredArray(
             folder,
             shape,
