@@ -42,7 +42,9 @@ def growth(repeats: Sequence[int] = (2, 3, 4)) -> dict[str, Any]:
                 automatic = cell.exchange(Timer(), exchange="isdf")
                 _settle(automatic, channel)
                 chosen = automatic.finish()[1]
+                # A given rank alone would turn from the global fit to local ones on the way.
                 fixed = {"rank": chosen["rank"], "exchange_cutoff": chosen["cutoff"]}
+                fixed["fit"] = "local"
             exchange = cell.exchange(timer, exchange="isdf", **fixed)
             exchange.build([channel])
             phases.append(dict(timer.seconds))

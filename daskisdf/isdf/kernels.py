@@ -9,6 +9,7 @@ PRODUCTS = {"nao": 1.0, "psm": 2.0}
 # Added to the unit diagonal of A, which is singular whenever there are more points than the
 # pairs have dimensions. It leaves out what is below 1e-5 of the pairs' amplitude.
 RIDGE = 1e-10
+_BATCH, _NARROWEST = 2**16, 256
 
 
 def point_weights(
@@ -16,8 +17,7 @@ def point_weights(
 ) -> np.ndarray:
     """A sum (eq. 16 of arXiv:2208.07731) or a product (eqs. 14, 15) of moduli, for K-means."""
     exponent = (EXPONENTS | PRODUCTS)[weight] if isinstance(weight, str) else weight
-    powers = widened(squared_modulus(values)) ** (exponent / 2)
-    first, second = left ** (exponent / 2) @ powers, right ** (exponent / 2) @ powers
+    first, second = _summed_powers(values, np.array([left, right]), exponent)
     return first * second if weight in PRODUCTS else first + second
 
 
@@ -64,8 +64,20 @@ def gram_tile(
 
 def pair_norms(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum over pairs of their squared modulus at each point."""
-    squares = widened(squared_modulus(values))
-    return (left @ squares) * (right @ squares)
+    first, second = _summed_powers(values, np.array([left, right]), 2)
+    return first * second
+
+
+def _summed_powers(values: np.ndarray, weights: np.ndarray, exponent: float) -> np.ndarray:
+    """sum_i (sqrt(w_i) |u_i|)^exponent for each row of `weights`, in pieces that fit the cache."""
+    weights, sums = weights ** (exponent / 2), np.empty((len(weights), values.shape[1]))
+    width = max(_BATCH // len(values), _NARROWEST)
+    for start in range(0, values.shape[1], width):
+        powers = widened(squared_modulus(values[:, start : start + width]))
+        if exponent != 2:
+            powers **= exponent / 2
+        sums[:, start : start + width] = weights @ powers
+    return sums
 
 
 def balancing(norms: np.ndarray) -> np.ndarray:
