@@ -38,6 +38,8 @@ _EMPTY_BANDS_MARGIN, _FEW_POINTS_MARGIN = 2, 5
 _DYNAMICS_MARGIN = 12
 # Points move when the error has grown by this factor, unless it is still far below the tolerance.
 _GROWTH, _HARMLESS = 1.5, 0.25
+# In a liquid the error grows faster than linearly, so earlier moves lose less energy in all.
+_GROWTH_IN_DYNAMICS = 1.1
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,8 @@ class InterpolatedExchange:
     def _no_longer_fits(self) -> bool:
         if self._placed_error is None:
             return True
-        limit = max(_GROWTH * self._placed_error, _HARMLESS * self._tolerance)
+        growth = _GROWTH_IN_DYNAMICS if self._hold_rank else _GROWTH
+        limit = max(growth * self._placed_error, _HARMLESS * self._tolerance)
         if self._settings.rank == "auto" and not self._hold_rank:
             limit = min(limit, 1.1 * max(self._tolerance, self._placed_error))
         return self._error(self._settings.probes).size > limit
