@@ -91,8 +91,8 @@ SlurmctldPidFile=$folder/slurmctld.pid
 SlurmdPidFile=$folder/slurmd.pid
 SlurmctldLogFile=$folder/slurmctld.log
 SlurmdLogFile=$folder/slurmd.log
-# More cores than there may be, so that a job and its successor can overlap.
-NodeName=localhost NodeAddr=$address CPUs=$((2 * $(nproc) + 4)) RealMemory=$(awk '/^MemTotal/ { print int($2 / 1024) }' /proc/meminfo)
+# More cores than there may be, so that resubmit.sh fits and a job and its successor can overlap.
+NodeName=localhost NodeAddr=$address CPUs=$((2 * $(nproc) + 8)) RealMemory=$(awk '/^MemTotal/ { print int($2 / 1024) }' /proc/meminfo)
 PartitionName=local Nodes=localhost Default=YES MaxTime=INFINITE State=UP
 END
     trap 'tail -n 15 "$folder"/*.log >&2; stop' EXIT
