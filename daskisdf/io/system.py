@@ -47,7 +47,7 @@ def atoms_of(
     if velocities is not None and velocities.any():
         atoms.set_velocities(velocities / units.fs)
     if system["fixed"].any() or system["fixed_scaled"].any():
-        atoms.constraints = list(_constraints(system["fixed"], system["fixed_scaled"]))
+        atoms.constraints = list(constraints_of(system["fixed"], system["fixed_scaled"]))
     return atoms
 
 
@@ -76,7 +76,8 @@ def _held(atoms: Atoms, moving: bool) -> tuple[np.ndarray, np.ndarray]:
     return fixed, fixed_scaled
 
 
-def _constraints(fixed: np.ndarray, fixed_scaled: np.ndarray) -> Iterator[object]:
+def constraints_of(fixed: np.ndarray, fixed_scaled: np.ndarray) -> Iterator[object]:
+    """ASE's constraints that hold these Cartesian and these fractional coordinates."""
     from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
     for held, partly in (fixed, FixCartesian), (fixed_scaled, FixScaled):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from daskisdf.errors import InputError
 from daskisdf.io.structures.checks import check_count
 from daskisdf.io.structures.lines import ISOTOPES
+from daskisdf.io.system import constraints_of
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,10 @@ def fix(atoms: Atoms, fixed: np.ndarray, *, along_cell: bool = False) -> None:
     """Hold the (atom, direction) entries of `fixed`: Cartesian, or along the cell vectors."""
     if not fixed.any():
         return
-    from ase.constraints import FixAtoms, FixCartesian, FixScaled  # slow: it imports SciPy
-
-    cell = atoms.cell.array
-    partly = FixScaled if along_cell and np.any(cell != np.diag(np.diag(cell))) else FixCartesian
-    constraints = []
-    for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
-        indices = np.flatnonzero((fixed == mask).all(axis=1))
-        constraints.append(FixAtoms(indices) if mask.all() else partly(indices, mask))
-    atoms.set_constraint(constraints)
+    cell, free = atoms.cell.array, np.zeros_like(fixed)
+    scaled = along_cell and np.any(cell != np.diag(np.diag(cell)))
+    constraints = constraints_of(free, fixed) if scaled else constraints_of(fixed, free)
+    atoms.set_constraint(list(constraints))
 
 
 def cell_from_parameters(lengths: Sequence[float], angles: Sequence[float]) -> np.ndarray:
