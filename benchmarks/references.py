@@ -18,9 +18,8 @@ from benchmarks.rows import OURS, THEIRS
 _FILE = DATA / "references.json"
 _TESTED = Path(__file__).parents[1] / "tests" / "data" / "reference"
 _IN_TESTS = {"si8": "si8-hse06", "si64": "si64-hse06", "si64-complex": "si64-hse06"}
-_EXACT = ["--exchange", "exact", "--exchange-cutoff", "full", "--tolerance"]
-# The looser one stays in single precision, which a large cell can afford.
-_TOLERANCES, _LARGE_CELL = ("1e-10 Ha", "1e-9 Ha"), 64
+_EXACT = ["--exchange", "exact", "--exchange-cutoff", "full"]
+_LARGE_CELL = 64
 _RYDBERG_FOR_EACH_ATOM = 4e-10
 
 
@@ -37,8 +36,9 @@ def compute(name: str, program: str) -> None:
     case = CASES[name]
     with tempfile.TemporaryDirectory(prefix="benchmark-") as folder:
         if program == OURS:
-            tolerance = _TOLERANCES[len(case.atoms()) > _LARGE_CELL]
-            run = ours.scf(case, Path(folder), [*_EXACT, tolerance])
+            # The looser one stays in single precision, which a large cell can afford.
+            tolerance = "1e-9 Ha" if len(case.atoms()) > _LARGE_CELL else "1e-10 Ha"
+            run = ours.scf(case, Path(folder), [*_EXACT, "--tolerance", tolerance])
         else:
             keywords = {"conv_thr": _RYDBERG_FOR_EACH_ATOM * len(case.atoms())}
             run = espresso.run(case, keywords, Path(folder), CPU_COUNT)
