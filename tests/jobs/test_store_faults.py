@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import shutil
+import threading
 
 import pytest
 import xarray as xr
@@ -36,11 +37,12 @@ def contents(folder):
 def test_the_store_is_whole_at_every_moment_of_a_write(store, unbroken, monkeypatch, stride):
     """A copy taken at an fsync is what a reader sees then, and what a kill leaves."""
     md(store, 3, mts=3, checkpoint_interval=1)
-    copies, calls = [], iter(range(10**6))
+    copies, calls, one_at_a_time = [], iter(range(10**6)), threading.Lock()
 
     def copy(_):
-        if next(calls) % stride == 0:
-            copies.append(shutil.copytree(store, store.with_name(f"copy-{len(copies)}")))
+        with one_at_a_time:  # Several threads write the chunks.
+            if next(calls) % stride == 0:
+                copies.append(shutil.copytree(store, store.with_name(f"copy-{len(copies)}")))
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", copy)
