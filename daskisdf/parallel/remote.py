@@ -1,26 +1,24 @@
-"""Running a graph on a `distributed` cluster, and cutting its history there."""
+"""Running a graph on a `distributed` cluster."""
 
 from collections import defaultdict
-from types import MethodType
 from typing import Any
 
 import dask
 from dask.task_spec import Alias, DataNode, Task
 from distributed import Client, Future, wait
 
+from daskisdf.parallel.forgetting import SPAN, cut_history, teach_to_forget
 from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
 
 # Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
-# Else Dask opens a span for each graph, and scheduler and workers keep its metrics for ever.
-_SPAN = "daskisdf"
-_HANDLER = "daskisdf_forget_history"
 
 
 def run_on_cluster(
     client: Client, graph: Graph, kept: list[Any], fetched: list[Any]
 ) -> dict[Any, Any]:
     """Futures for the `kept` keys and values for the `fetched` ones."""
+    teach_to_forget(client)
     # The driver adds two parts sooner than a worker could be told to.
     sums = {key: graph[key] for key in fetched if _is_short_sum(graph[key]) and key not in kept}
     parts = [part for key in fetched for part in (sums[key].dependencies if key in sums else [key])]
@@ -31,7 +29,7 @@ def run_on_cluster(
         for future in wait([futures[key] for key in fresh]).done:
             if future.status != "finished":
                 future.result()
-        _cut_history(client, fresh)
+        cut_history(client, fresh)
     return {key: futures[key] for key in kept} | {key: values[key] for key in fetched}
 
 
@@ -57,43 +55,7 @@ def _submit(client: Client, graph: Graph, wanted: list[Any]) -> dict[Any, Future
     annotations = dask.annotate(
         workers=workers.__getitem__,
         allow_other_workers=loose.__getitem__,
-        span={"name": (_SPAN,), "ids": (_SPAN,)},
+        span={"name": (SPAN,), "ids": (SPAN,)},
     )
     with annotations, dask.config.set(_QUIET):
         return known | dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))
-
-
-def _cut_history(client: Client, keys: list[Any]) -> None:
-    # `run_on_scheduler` would write a line in the scheduler's log for every graph.
-    if _HANDLER not in client.extensions:
-        client.run_on_scheduler(_add_handler)
-        client.extensions[_HANDLER] = True
-    client.sync(getattr(client.scheduler, _HANDLER), keys=keys)
-
-
-def _add_handler(dask_scheduler: Any) -> None:
-    dask_scheduler.handlers[_HANDLER] = MethodType(_forget_history, dask_scheduler)
-
-
-def _forget_history(dask_scheduler: Any, keys: list[Any]) -> None:
-    """Turn finished tasks into plain data, as if they had been scattered.
-
-    The scheduler otherwise keeps every task that led to them, which for an iteration is all of
-    them (distributed 809). Data lost with a worker then comes back from a checkpoint.
-    """
-    unneeded = {}
-    for key in keys:
-        task = dask_scheduler.tasks.get(key)
-        if task is None or task.state != "memory":
-            continue
-        task.run_spec = None
-        for source in task.dependencies:
-            source.dependents.discard(task)
-            if not source.dependents and not source.who_wants:
-                unneeded[source.key] = "forgotten"
-        task.dependencies.clear()
-        task.group.dependencies.clear()
-    dask_scheduler.transitions(unneeded, stimulus_id="daskisdf-forget-history")
-    if span := getattr(dask_scheduler.extensions.get("spans"), "spans", {}).get(_SPAN):
-        span.groups.intersection_update(dask_scheduler.task_groups.values())
-        span._metadata = None

@@ -73,15 +73,18 @@ def test_workers_get_blocks_by_their_threads_and_small_arrays_are_left_to_dask()
     assert homes_of(graph, {}) == {}
 
 
-def test_an_iteration_leaves_no_history_on_the_scheduler(client):
+def test_an_iteration_leaves_no_history_on_scheduler_or_workers(client):
+    def on_workers():
+        return {key for each in client.cluster.workers.values() for key in list(each.state.tasks)}
+
     array, tasks = spread(3), client.cluster.scheduler.tasks
     for _ in range(3):
         array, gram = evaluate(orthonormalize(through_bands(array)), overlap(array, array))
     np.testing.assert_allclose(gram, np.eye(len(VALUES)), atol=1e-6)
     held = set(block_keys(array))
-    eventually(lambda: set(tasks) == held, seconds=20)
+    eventually(lambda: set(tasks) == held == on_workers(), seconds=20)
     del array
-    eventually(lambda: not tasks, seconds=20)
+    eventually(lambda: not tasks and not on_workers(), seconds=20)
 
 
 def test_an_iteration_leaves_no_statistics_that_grow(client):

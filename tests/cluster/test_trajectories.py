@@ -100,13 +100,14 @@ def test_tasks_and_memory_stay_flat_over_200_steps(tmp_path):
 
     def observer(progress):
         if isinstance(progress, StepProgress):
+            on_workers = sum(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values())
             megabytes = [each.memory_info().rss / 1e6 for each in processes]
-            readings.append([len(client.cluster.scheduler.tasks), *megabytes])
+            readings.append([len(client.cluster.scheduler.tasks), on_workers, *megabytes])
 
     with connect(workers=2) as client:
         processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
         trajectory(tmp_path / "run.zarr", 200, observer, tolerance="1e-5 Ha")
     early, late = np.median(readings[40:80], axis=0), np.median(readings[160:200], axis=0)
-    print("Tasks, and MB of the driver and each worker:", early, "then", late)  # noqa: T201
-    assert late[0] <= early[0]
-    assert all(late[1:] < 1.03 * early[1:])
+    print("Tasks on scheduler and workers, MB of driver and workers:", early, late)  # noqa: T201
+    assert all(late[:2] <= early[:2])
+    assert all(late[2:] < 1.03 * early[2:])
