@@ -53,7 +53,7 @@ class FitError:
 class InterpolatedExchange:
     """Points stay fixed through an SCF, which would not converge otherwise, and for as long after
     as they fit. An automatic rank is found during the first SCF, whose early builds can be rough.
-    With `hold_rank`, for dynamics, it is higher and never changes after that.
+    With `dynamics` it is higher and never changes after that.
     """
 
     def __init__(
@@ -64,13 +64,13 @@ class InterpolatedExchange:
         settings: Settings,
         atoms: int,
         timer: Timer,
-        hold_rank: bool,
+        dynamics: bool,
         saved: Mapping[str, Any],
     ) -> None:
         self._interaction, self._layout, self._settings = interaction, layout, settings
-        self._atoms, self._timer, self._hold_rank = atoms, timer, hold_rank
+        self._atoms, self._timer, self._dynamics = atoms, timer, dynamics
         self._kind = kind
-        self._tolerance = settings.fit_tolerance * atoms / (_DYNAMICS_MARGIN if hold_rank else 1)
+        self._tolerance = settings.fit_tolerance * atoms / (_DYNAMICS_MARGIN if dynamics else 1)
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
         self._search: RankSearch | None = None
@@ -94,7 +94,7 @@ class InterpolatedExchange:
             logger.info("The interpolation points follow the atoms.")
             self._refit(active, pairs, move=True)
             self._placed_error, changed = None, True
-            if self._settings.rank == "auto" and not self._hold_rank:
+            if self._settings.rank == "auto" and not self._dynamics:
                 self._search = RankSearch(self._tolerance, self._rank)
         while self._search and not self._step_search(self._search, pairs):
             if self._count(pairs, self._rank) > _FEW_POINTS:
@@ -164,7 +164,7 @@ class InterpolatedExchange:
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / self._atoms)
         at_limit = self._count(pairs, self._rank) == self._count(pairs, math.inf)
         few = self._count(pairs, self._rank) <= _FEW_POINTS
-        if not self._hold_rank and any((each.left != each.right).any() for each in pairs):
+        if not self._dynamics and any((each.left != each.right).any() for each in pairs):
             error *= _FEW_POINTS_MARGIN if few else _EMPTY_BANDS_MARGIN
         if (few and error <= self._tolerance) or search.accepts(error, at_limit):
             self._search = None
@@ -175,9 +175,9 @@ class InterpolatedExchange:
     def _no_longer_fits(self) -> bool:
         if self._placed_error is None:
             return True
-        growth = _GROWTH_IN_DYNAMICS if self._hold_rank else _GROWTH
+        growth = _GROWTH_IN_DYNAMICS if self._dynamics else _GROWTH
         limit = max(growth * self._placed_error, _HARMLESS * self._tolerance)
-        if self._settings.rank == "auto" and not self._hold_rank:
+        if self._settings.rank == "auto" and not self._dynamics:
             limit = min(limit, 1.1 * max(self._tolerance, self._placed_error))
         return self._error(self._settings.probes).size > limit
 
