@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from ase import Atoms, units
 from matplotlib.figure import Figure
-from structures import alloy, silicon
+from structures import alloy, metal_settings, silicon
 from study import COLORS, METHODS, Data, Study, run, show
 from trajectories import trajectory
 
@@ -35,7 +35,7 @@ SIZES = {
         "Si8": Case(_SI8, 6, 6, 1, 25, _ALL),
         "Si64": Case(_SI64, 6, 8, 1, 100, _ALL),
         "Si64-12fs": Case(_SI64, 6, 8, 12, 100),
-        "Al7Si": Case(partial(alloy, 2, 1, 1), 6, 6, 1, 50),
+        "Al28Si4": Case(partial(alloy, 2, 2, 2), 6, 8, 1, 100),
     },
     "paper": {
         "Si64": Case(_SI64, 20, 8, 1, 1000, _ALL, "complex"),
@@ -65,7 +65,7 @@ def _run(study: Study, name: str, case: Case, method: str) -> Data:
     settings = {"ecut": cutoff, "exchange_cutoff": cutoff, "orbitals": case.orbitals}
     settings |= METHODS[method] | ({} if method == "exact" else {"rank": case.rank})
     if "Al" in atoms.symbols:
-        settings |= {"smearing": "fermi-dirac", "smearing_width": "0.01 Ha"}
+        settings |= metal_settings(atoms)
     dynamics = {"steps": study.options.steps or case.steps, "timestep": case.timestep}
     frames = trajectory(study, f"{name}/{method}", atoms, settings, temperature=300, **dynamics)
     drift, total = energy_drift(frames), frames["conserved_energy"].values

@@ -50,8 +50,9 @@ def silicon(repeats: int, ecut: float, mesh: int = 1, **numerics: Any) -> System
 
 
 def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
-    physics = {"ecut": f"{ecut} Ha", "smearing": "fermi-dirac", "smearing_width": "0.01 Ha"}
-    return System(partial(structures.alloy, *repeats), physics, _numerics(ecut))
+    build = partial(structures.alloy, *repeats)
+    physics = {"ecut": f"{ecut} Ha"} | structures.metal_settings(build())
+    return System(build, physics, _numerics(ecut))
 
 
 def water(molecules: int, ecut: float) -> System:
@@ -67,7 +68,11 @@ def _numerics(exchange_cutoff: float) -> dict[str, Any]:
 SYSTEMS = {
     "smoke": {"Si8": silicon(1, 5, tolerance="1e-7 Ha")},
     "small": {"Si64": silicon(2, 10), "water8": water(8, 25), "Al14Si2": alloy((2, 2, 1), 10)},
-    "medium": {"Si216": silicon(3, 10, mesh=3), "Si216-real": silicon(3, 10, 3, orbitals="real")},
+    "medium": {
+        "Si216": silicon(3, 10, mesh=3),
+        "water32": water(32, 25),
+        "Al63Si9": alloy((3, 3, 2), 10),
+    },
     "paper": {
         "Si216": silicon(3, 20),
         "water64": water(64, 60),
@@ -75,7 +80,7 @@ SYSTEMS = {
     },
 }
 # These end above the lowest cluster of empty levels.
-GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 444, "water8": 33, "water64": 257}
+GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 444, "water8": 33, "water32": 129, "water64": 257}
 
 
 class Series:

@@ -26,6 +26,16 @@ def alloy(*repeats: int) -> Atoms:
     return atoms
 
 
+def metal_settings(atoms: Atoms) -> dict[str, str | int]:
+    """The alloy's smearing, and bands up to where it leaves them empty."""
+    filled = (3 * len(atoms) + atoms.symbols.count("Si")) / 2
+    return {
+        "smearing": "fermi-dirac",
+        "smearing_width": "0.01 Ha",
+        "bands": round(1.3 * filled + 9),
+    }
+
+
 def quartz(*repeats: int) -> Atoms:
     """Alpha quartz, with its lattice and sites at room temperature."""
     sites = [(0.4697, 0, 2 / 3), (0.4135, 0.2669, 0.7858)]
