@@ -10,7 +10,7 @@ import click
 from daskisdf.cli import startup
 from daskisdf.cli.flags import JSON, PLACE, Command, Flag, place_of
 from daskisdf.cli.sections import Section, rows
-from daskisdf.cli.stored import beside
+from daskisdf.cli.stored import beside, named_output
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
 
@@ -59,12 +59,8 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     OUT is the plot (.png, .pdf or .svg), by default run-bands.png beside run.zarr. The levels go
     beside it as .csv, and as .json in ASE's format.
     """
-    if out and flags["output"]:
-        raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
-    plot, special = (
-        _plot_file(store, out or flags["output"]),
-        dict(map(_point, flags["point"] or ())),
-    )
+    plot = _plot_file(store, named_output(out, flags["output"]))
+    special = dict(map(_point, flags["point"] or ()))
     startup.finish("daskisdf.jobs.bands")
     from ase.io.jsonio import write_json
 

@@ -16,6 +16,12 @@ def beside(store: str, ending: str) -> Path:
     return named.parent / (named.name.removesuffix(".zarr") + ending)
 
 
+def named_output(argument: str | None, flag: str | None) -> str | None:
+    if argument and flag:
+        raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
+    return argument or flag
+
+
 @click.command(
     cls=Command,
     params=[
@@ -48,9 +54,7 @@ def report(
     """
     from daskisdf.analysis import write_report
 
-    if out and output:
-        raise click.UsageError("Give OUT or --output, not both.", click.get_current_context())
-    out = out or output or str(beside(store, ".html"))
+    out = named_output(out, output) or str(beside(store, ".html"))
     page = write_report(store, out, skip=skip or 0, overwrite=bool(overwrite))
     terminal.answer(f"Wrote {page}", {"path": str(page)})
 
