@@ -11,7 +11,7 @@ from ase import Atoms
 
 from daskisdf.cli.flags import given
 from daskisdf.errors import InputError
-from daskisdf.io.job import Job, read_job
+from daskisdf.io.job import JobInput, read_job
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters
 from daskisdf.settings import Settings
 
@@ -29,7 +29,7 @@ def structure_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {name: flags[name] for name in ("cell", "vacuum", "frame", "species")}
 
 
-def read_input(path: str, kind: str | None, flags: Mapping[str, Any]) -> Job:
+def read_input(path: str, kind: str | None, flags: Mapping[str, Any]) -> JobInput:
     overrides = given(Settings, flags)
     for model in PARAMETERS.values():
         overrides |= given(model, flags)
@@ -37,7 +37,7 @@ def read_input(path: str, kind: str | None, flags: Mapping[str, Any]) -> Job:
     return read_job(path, models=PARAMETERS, command=kind, overrides=overrides, **options)
 
 
-def request_of(path: str, job: Job, kind: str | None, flags: Mapping[str, Any]) -> Request:
+def request_of(path: str, job: JobInput, kind: str | None, flags: Mapping[str, Any]) -> Request:
     """Flags override the file. Without a `kind`, the file says what to run."""
     kind = kind or job.command
     if kind is None:

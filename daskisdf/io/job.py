@@ -27,7 +27,7 @@ _MOMENT = Number(-100, 100)
 
 
 @dataclass(frozen=True)
-class Job:
+class JobInput:
     """`settings` and `parameters` hold values as users write them; `notes` are for the user.
 
     `format` is "job", "pw.x" or "structure". `settings` already holds the overrides.
@@ -48,7 +48,7 @@ def read_job(
     command: str | None = None,
     overrides: Mapping[str, Any] | None = None,
     **structure_options: Any,
-) -> Job:
+) -> JobInput:
     """Read the input at `path`.
 
     Args:
@@ -69,11 +69,11 @@ def read_job(
         atoms = parse_structure(text, **options)
         notes = list(atoms.info.get("notes", ()))
         if atoms.info["format"] != "pw.x input":
-            return Job(None, atoms, _settings_in(overrides), {}, notes, "structure")
+            return JobInput(None, atoms, _settings_in(overrides), {}, notes, "structure")
         from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
 
         command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
-        return Job(command, atoms, settings, parameters, notes + more, "pw.x")
+        return JobInput(command, atoms, settings, parameters, notes + more, "pw.x")
 
 
 def _is_job_file(path: str | os.PathLike[str], text: str) -> bool:
@@ -90,7 +90,7 @@ def _from_table(
     models: Mapping[str, type[UserModel]],
     overrides: Mapping[str, Any],
     options: Mapping[str, Any],
-) -> Job:
+) -> JobInput:
     values = _flatten(table)
     own = {name: values.pop(name) for name in _OWN_KEYS if name in values}
     settings = {name: values.pop(name) for name in Settings.model_fields if name in values}
@@ -117,7 +117,7 @@ def _from_table(
         with at_key(text, "moments"):
             moments = _moments(own["moments"], atoms.get_chemical_symbols())
         atoms.set_initial_magnetic_moments(moments)
-    return Job(command, atoms, settings | _settings_in(overrides), values, notes, "job")
+    return JobInput(command, atoms, settings | _settings_in(overrides), values, notes, "job")
 
 
 def _settings_in(values: Mapping[str, Any]) -> dict[str, Any]:
