@@ -30,7 +30,11 @@ _PROMISE = (1e-5, 1.5e-4)
 _SMALL_CASE_SECONDS, _HELP_SECONDS, _SI216_BYTES = 3, 0.5, 8e9
 _BUILDS = {"build-si64": ("Si64", 2), "build-si216": ("Si216", 6)}
 _POWERS = {"K-means": 1.3, "fit": 2.2, "build": None}
-_WORKERS = {"workers-si64": "Si64, whole process", "workers-si216": "Si216, one iteration"}
+_WORKERS = {
+    "workers-si64": "Si64, whole process",
+    "workers-si216": "Si216, one iteration",
+    "workers-si216-scf": "Si216, whole process",
+}
 _CHECKED = {
     "tasks": ("Tasks", 1, 0),
     "moved_bytes": ("Moved, GB", 1e9, 2),

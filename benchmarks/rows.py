@@ -135,5 +135,6 @@ ROWS: dict[str, Row] = {
     "md-mts": _multiple_time_steps,
     "md": _dynamics,
     "water32": partial(_scf, "water32"),
+    "workers-si216-scf": partial(_workers_scf, "si216"),
     "si216": partial(_scf, "si216"),
 }
