@@ -38,11 +38,16 @@ def semilocal(state):
     return engine
 
 
+def fixed_orbitals(state, chosen):
+    engine = semilocal(state)
+    model = Model(SILICON, chosen, engine.sources, plan(SILICON, engine.settings))
+    return model, *unflatten("history", engine.snapshot(), model.basis.slots)[0].channels
+
+
 def build(state, **given):
     """On fixed orbitals: K times them, the energy and its correction an atom, and the report."""
-    engine, chosen = semilocal(state), settings(**COMMON | STATES[state] | given)
-    model = Model(SILICON, chosen, engine.sources, plan(SILICON, engine.settings))
-    (channel,) = unflatten("history", engine.snapshot(), model.basis.slots)[0].channels
+    chosen = settings(**COMMON | STATES[state] | given)
+    model, channel = fixed_orbitals(state, chosen)
     exchange = Exchange(model.basis, model.functional, chosen, len(SILICON), Timer())
     with one_blas_thread():
         applied = exchange.build([channel]).applied[0].compute().astype(complex)
@@ -63,6 +68,18 @@ def test_the_probes_remove_the_error_to_within_their_bar(state, fit):
     assert abs(plain + correction - exact) < 4 * report["fit_error_bar"]
     assert abs(plain - exact) > 10 * report["fit_error_bar"]
     assert np.linalg.norm(applied - exact_applied) < 0.05 * np.linalg.norm(exact_applied)
+
+
+@pytest.mark.parametrize("state", STATES)
+def test_the_global_fit_errs_between_the_orbitals_by_its_residuals_alone(state):
+    """That error is Hermitian and raises every level. One of first order has both signs."""
+    _, channel = fixed_orbitals(state, settings(**COMMON | STATES[state]))
+    applied, _, _, report = cached(state, rank=6, fit="global")
+    error = channel.orbitals.compute().conj() @ (applied - cached(state, exchange="exact")[0]).T
+    assert_allclose(error, error.conj().T, rtol=0, atol=1e-6)
+    assert np.linalg.eigvalsh(error).min() > 0
+    energy = channel.electrons @ error.diagonal().real / 2 / len(SILICON)
+    assert energy == pytest.approx(report["fit_error"], abs=4 * report["fit_error_bar"])
 
 
 def test_without_probes_the_energy_is_plain_and_its_error_is_still_told():

@@ -49,7 +49,7 @@ class SpinFit(Protocol):
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
 
     def doubly_fitted_energy(self) -> float | None:
-        """The energy with both pair densities fitted, or None if that is the plain one."""
+        """The energy with both pair densities fitted, or None if `apply` has allowed for it."""
 
 
 class ExchangeMethod(Protocol):

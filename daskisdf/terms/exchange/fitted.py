@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.basis import fourier
 from daskisdf.basis.sphere import Sphere
@@ -16,9 +17,9 @@ from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf.fit import factorize
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import with_precision
+from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.execution import evaluate, share
-from daskisdf.parallel.graph import EachBlock, map_blocks, sum_blocks
+from daskisdf.parallel.graph import EachBlock, add, defer, map_blocks, sum_blocks
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 from daskisdf.parallel.tiled import whole
 from daskisdf.terms.exchange.kernel import Interaction
@@ -58,14 +59,14 @@ class GammaFit:
         return Pairs(evaluate(values), occupations, np.ones(channel.bands), real=True)
 
     def apply(self) -> list[da.Array]:
-        """K times the orbitals."""
-        values, slot, total = self._values, self._channel.slot, None
-        for tile, samples in enumerate(self._samples):
-            arguments = (values, self._potentials(tile), whole(samples), self._pairs.left, total)
-            total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
-        assert total is not None
-        applied = on_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
-        return [evaluate(with_precision(applied, kernels.is_single(self._channel.orbitals.dtype)))]
+        """K times the orbitals, and between them the robust matrix M + M^H - M2.
+
+        M has one pair density fitted and M2 both. M alone errs to first order in the fit's
+        residual, which spoils the levels, and with empty bands the forces.
+        """
+        orbitals, applied = self._channel.orbitals, self._singly_fitted()
+        change = defer("overlap", np.subtract, overlap(applied, orbitals), self._doubly_fitted())
+        return [evaluate(map_blocks("exchange", _add_mixture, applied, orbitals, change))]
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
@@ -84,26 +85,34 @@ class GammaFit:
         return self._channel.slot.weight / 2 * energies.reshape(-1, probes).sum(axis=0)
 
     def doubly_fitted_energy(self) -> float | None:
-        """The energy with both pair densities fitted, if that is not the plain one.
+        """Not needed, as the energy of `apply` is the robust one already."""
+        return None
 
-        They are equal when the fit weighs the pairs as the energy does, for then the residual is
-        orthogonal to the fit.
-        """
-        pairs, samples = self._pairs, [whole(tile) for tile in self._samples]
-        if np.array_equal(pairs.left, pairs.right):
-            return None
+    def _singly_fitted(self) -> da.Array:
+        """K times the orbitals, with the pair density under the integral fitted."""
+        values, slot, total = self._values, self._channel.slot, None
+        for tile, samples in enumerate(self._samples):
+            arguments = (values, self._potentials(tile), whole(samples), self._pairs.left, total)
+            total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
+        assert total is not None
+        applied = on_sphere(total, slot.sphere.on_grid(self._sphere.shape), slot.rows)
+        return evaluate(with_precision(applied, kernels.is_single(self._channel.orbitals.dtype)))
+
+    def _doubly_fitted(self) -> Delayed:
+        """<psi|K|psi> with both pair densities fitted."""
+        samples = [whole(tile) for tile in self._samples]
         rows = [
             sum_blocks(
-                "fitted-energy",
-                _tile_row_energy,
-                self._vectors[: tile + 1],
-                samples[: tile + 1],
-                pairs.left,
+                "fitted-exchange",
+                _tile_row_matrix,
+                self._vectors[:count],
+                samples[:count],
+                self._pairs.left,
                 self._kernels(),
             )
-            for tile in range(len(samples))
+            for count in range(1, len(samples) + 1)
         ]
-        return -self._channel.slot.weight / 2 * sum(evaluate(rows))
+        return defer("fitted-exchange", add, *rows)
 
     def _solve(self, points: np.ndarray, layout: Layout) -> list[da.Array]:
         """Find Theta, and return the tiles of samples that go with it."""
@@ -170,19 +179,24 @@ def _less_fit(
     return products - kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
 
 
-def _tile_row_energy(
+def _add_mixture(applied: np.ndarray, orbitals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return applied + kernels.combine([orbitals], matrix)
+
+
+def _tile_row_matrix(
     vectors: list[np.ndarray],
     samples: list[np.ndarray],
     occupations: np.ndarray,
     kernel: np.ndarray,
-) -> float:
-    """sum |P(mu, nu)|^2 (Theta_mu|v|Theta_nu) over the last row of tiles and its mirror image."""
-    potentials = kernels.widened(vectors[-1]) * kernel
-    terms = [
-        np.vdot(
-            isdf.pair_overlaps(at_points, samples[-1], occupations, occupations, real=True),
-            potentials @ kernels.widened(tile).T,
-        )
-        for tile, at_points in zip(vectors, samples, strict=True)
-    ]
-    return float(2 * sum(terms) - terms[-1])
+) -> np.ndarray:
+    """-sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|v|Theta_mu) psi_j(mu), over the last row of tiles
+    and its mirror image.
+    """
+    potentials, total = kernels.widened(vectors[-1]) * kernel, 0
+    for count, (tile, at_points) in enumerate(zip(vectors, samples, strict=True), 1):
+        between = isdf.quasi_density(at_points, samples[-1], occupations)
+        between *= potentials @ kernels.widened(tile).T
+        share_of_row = 0.5 if count == len(vectors) else 1.0
+        total += share_of_row * (at_points.conj() @ between.T)
+    matrix = total @ samples[-1].T
+    return -(matrix + matrix.conj().T)

@@ -34,6 +34,10 @@ def fits_locally(settings: Settings, bands: int) -> bool:
 class LocalGammaFit(GammaFit):
     """Theta is sparse. Its potentials exist for one tile of points at a time."""
 
+    def apply(self) -> list[da.Array]:
+        """The robust matrix would take each build a second pass, so only the energy is made so."""
+        return [self._singly_fitted()]
+
     def _solve(self, points: np.ndarray, layout: Layout) -> list[da.Array]:
         half = self._interaction.on_box(np.zeros(3))[..., : self._sphere.shape[2] // 2 + 1]
         self._on_box = share("exchange-kernel", half / self._sphere.points)

@@ -1,9 +1,8 @@
 """The matrix of a fitted K between the orbitals, with an error of second order in the residuals.
 
 With M the matrix that has one pair density fitted and W the one that has both, M + M^H - W lacks
-only the residuals' own interaction (Dunlap's robust fit). At the Gamma point the trace of M is as
-good. On a mesh it is not: the residuals are orthogonal to the fit only in the sum over q, and each
-q has its own kernel. The levels gain as much as the energy does.
+only the residuals' own interaction (Dunlap's robust fit). On a mesh even the trace of M is not as
+good: the residuals are orthogonal to the fit only in the sum over q, and each q has its own kernel.
 """
 
 import numpy as np
