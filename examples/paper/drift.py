@@ -34,7 +34,7 @@ SIZES = {
     "small": {
         "Si8": Case(_SI8, 6, 6, 1, 25, _ALL),
         "Si64": Case(_SI64, 6, 8, 1, 100, _ALL),
-        "Si64-12fs": Case(_SI64, 6, 8, 12, 100),
+        "Si64-12fs": Case(_SI64, 6, 8, 12, 60),
         "Al28Si4": Case(partial(alloy, 2, 2, 2), 6, 8, 1, 100),
     },
     "paper": {

@@ -43,8 +43,9 @@ SETTINGS = {
     "HSE06, 10 Ha": _HYBRID | {"ecut": "10 Ha", "exchange_cutoff": "10 Ha"},
     "HSE06, 20 Ha": _HYBRID | {"ecut": "20 Ha", "exchange_cutoff": "20 Ha", "bands": 32},
 }
-# Each fit with the run that it is compared with, and PWDFT's number of points.
-FITS = {"SSM": ("HSE06, 10 Ha", 96), "QRCP": ("HSE06, 20 Ha", 192)}
+# Each fit with the run that it is compared with, and the rank that gives PWDFT's number of points.
+# With empty bands our fit also covers four spare ones.
+FITS = {"SSM": ("HSE06, 10 Ha", 96 / 16), "QRCP": ("HSE06, 20 Ha", 192 / np.sqrt(16 * (32 + 4)))}
 
 
 def displaced_silicon() -> Atoms:
@@ -67,9 +68,8 @@ def measure(study: Study, seeds: int) -> Data:
     for name, row in exact.items():
         show(name, {"daskisdf": row, "PWDFT": PUBLISHED[name]})
     fits = {}
-    for method, (name, points) in FITS.items():
-        settings, reference = SETTINGS[name] | METHODS[method], exact[name]
-        settings["rank"] = points / np.sqrt(16 * settings.get("bands", 16))
+    for method, (name, rank) in FITS.items():
+        settings, reference = SETTINGS[name] | METHODS[method] | {"rank": rank}, exact[name]
         rows = [point(f"{method}-{seed}", settings | {"seed": seed}) for seed in range(seeds)]
         fits[method] = {
             "points": [row["points"] for row in rows],

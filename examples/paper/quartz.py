@@ -11,7 +11,7 @@ from daskisdf.analysis import power_spectrum
 
 SIZES = {
     "smoke": {"cells": 1, "ecut": 8, "orbitals": "real", "rank": 6, "timestep": 1, "steps": 8},
-    "small": {"cells": 1, "ecut": 25, "orbitals": "real", "rank": 6, "timestep": 3, "steps": 80},
+    "small": {"cells": 1, "ecut": 25, "orbitals": "real", "rank": 6, "timestep": 3, "steps": 240},
     "paper": {
         "cells": 2,
         "ecut": 60,
