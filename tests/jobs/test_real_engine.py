@@ -22,10 +22,19 @@ H2 = Atoms("H2", [[1.5, 1.6, 1.4], [1.6, 1.5, 2.2]], cell=[3.0, 3.0, 3.5], pbc=T
 HYBRID = Settings(ecut="3 Ha", exchange="isdf", bands=2)
 SILICON = bulk("Si")
 SILICON.rattle(0.05, seed=1)
+SMEARING = {"smearing": "fermi-dirac", "smearing_width": 0.3}
 
 
 def hydrogen(store, steps, **more):
     return md(store, steps, H2, settings=HYBRID, timestep="0.3 fs", **more)
+
+
+def restored_engine(store):
+    job = jobs.stored_job(store)
+    engine = Engine(job.structure, job.settings)
+    with RunWriter.open(store) as writer:
+        engine.restore(writer.rewind()["engine"])
+    return engine
 
 
 def assert_same_trajectory(store, other):
@@ -80,11 +89,7 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
     "more",
     [
         {"exchange": "isdf"},
-        # So crude a fit shows any change of the points.
-        pytest.param(
-            {"exchange": "isdf", "rank": 2, "smearing": "fermi-dirac", "smearing_width": 0.3},
-            marks=pytest.mark.slow,
-        ),
+        pytest.param({"exchange": "isdf"} | SMEARING, marks=pytest.mark.slow),
         pytest.param({"exchange": "exact", "bands": 6}, marks=pytest.mark.slow),
     ],
     ids=["isdf", "smearing", "exact"],
@@ -96,15 +101,27 @@ def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most
     np.testing.assert_equal(vars(resume(store).result), vars(first) | free)
 
     # The stored orbitals are those of that result, as the next step of a trajectory needs.
-    job = jobs.stored_job(store)
-    engine = Engine(job.structure, job.settings)
-    with RunWriter.open(store) as writer:
-        engine.restore(writer.rewind()["engine"])
-    again = engine.evaluate(job.structure.positions)
+    engine = restored_engine(store)
+    again = engine.evaluate(engine.structure.positions)
     assert first.semilocal_iterations > 0
     assert again.semilocal_iterations == 0
     assert again.exchange_builds <= 2
     assert again.free_energy == pytest.approx(first.free_energy, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_crude_fit_resumes_on_the_stored_points(store):
+    """Its energy cannot show that: it errs to first order in the orbitals."""
+    settings = Settings(ecut="3 Ha", exchange="isdf", rank=2, **SMEARING)
+    first = jobs.run_scf(SILICON, settings, ScfParameters(store=store)).result
+    engine = restored_engine(store)
+    points = np.array(engine.snapshot()["exchange_points"])
+    again = engine.evaluate(engine.structure.positions)
+    assert len(points) == first.exchange.points
+    np.testing.assert_array_equal(engine.snapshot()["exchange_points"], points)
+    assert "interpolation points" in first.seconds
+    assert "interpolation points" not in again.seconds
+    assert again.exchange_builds <= 2
 
 
 @pytest.mark.slow
