@@ -39,6 +39,11 @@ submit_successor() {
         --dependency="afterany:$SLURM_JOB_ID" "$0" "${arguments[@]}")
 }
 
+# Slurm may signal the run before this script, so the trap alone can come too late.
+was_cancelled() {
+    [[ $cancelled ]] || [[ $(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T) =~ COMPLETING|CANCELLED ]]
+}
+
 # The successor is submitted at the warning, in case the wall time comes before the checkpoint.
 trap 'warned=yes; kill -USR1 $run; submit_successor' USR1
 trap 'cancelled=yes; kill -TERM $run' TERM
@@ -58,7 +63,7 @@ status=$?
 # A status above 128 is a signal that came while the run was starting or waiting for workers.
 if [[ $warned ]] && ((status == stopped_early || status > 128)); then
     [[ $successor ]]
-elif [[ ! $cancelled ]] && ((status == stopped_early)); then
+elif ((status == stopped_early)) && ! was_cancelled; then
     submit_successor
 else
     [[ $successor ]] && scancel "${successor%%;*}"

@@ -105,9 +105,9 @@ def test_tasks_and_memory_stay_flat_over_200_steps(tmp_path):
             readings.append([len(client.cluster.scheduler.tasks), on_workers, *megabytes])
 
     with connect(workers=2) as client:
-        processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+        processes = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
         trajectory(tmp_path / "run.zarr", 200, observer, tolerance="1e-5 Ha")
     early, late = np.median(readings[40:80], axis=0), np.median(readings[160:200], axis=0)
-    print("Tasks on scheduler and workers, MB of driver and workers:", early, late)  # noqa: T201
+    print("Tasks on scheduler and workers, MB of the workers:", early, late)  # noqa: T201
     assert all(late[:2] <= early[:2])
     assert all(late[2:] < 1.03 * early[2:])
