@@ -144,7 +144,7 @@ class Series:
     def _errors(self, results: Data, exact: Data | None = None) -> Data:
         """The columns of the paper's table: levels in eV, errors in Ha/atom and Ha/bohr."""
         exact, scale = exact or self._point("exact", None), units.Hartree * len(self._atoms)
-        levels, filled = np.ravel(results["eigenvalues"]), round(np.sum(results["occupations"]) / 2)
+        levels, filled = np.ravel(results["eigenvalues"]), filled_bands(results["occupations"])
         exchange = [each["energy_terms"]["exact_exchange"] for each in (results, exact)]
         forces = np.subtract(results["forces"], exact["forces"]) * units.Bohr / units.Hartree
         edges = {"VBM": levels[filled - 1]}
@@ -157,6 +157,11 @@ class Series:
             "level_errors": levels[:filled] - np.ravel(exact["eigenvalues"])[:filled],
             "exchange": results["exchange"],
         }
+
+
+def filled_bands(occupations: np.ndarray) -> int:
+    """A half-filled band counts, whichever way the sum of the occupations is rounded."""
+    return (round(np.sum(occupations)) + 1) // 2
 
 
 def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:

@@ -55,6 +55,13 @@ def test_the_structures_are_those_of_the_paper(module):
     assert bonds == pytest.approx(1.61, abs=0.01)
 
 
+@pytest.mark.parametrize("noise", [-1e-12, 0, 1e-12])
+def test_the_band_edge_of_an_odd_count_does_not_follow_rounding(module, noise):
+    filled_bands = module("single_points").filled_bands
+    assert filled_bands([2, 2, 1 + noise, 0]) == 3
+    assert filled_bands([2, 2 + noise, 0]) == 2
+
+
 def test_work_is_done_again_only_for_other_inputs(module, tmp_path):
     study = module("study").Study(tmp_path, None)
     assert study.once("a/b", (1, 2), lambda: {"x": np.arange(2)}) == {"x": [0, 1]}
