@@ -9,6 +9,9 @@ _POWER = 5.75
 # Aim a little low, so that the second try is usually the last.
 _AIM = 0.85
 _MOST_TRIES_DOWN = 3
+# Only tightly bound orbitals, as in water, meet the tolerance below this rank. Their error sits
+# near the nuclei, where it spoils the forces most.
+_COMPACT_RANK, _COMPACT_MARGIN = 10, 2
 
 
 class RankSearch:
@@ -19,6 +22,11 @@ class RankSearch:
         self._tolerance = tolerance
         self._too_low = 0.0
         self._tries = 0
+
+    def margin_for_forces(self, error: float) -> float:
+        """The factor by which `error`, at the present rank, should be overstated."""
+        at_compact_rank = error * (self.rank / _COMPACT_RANK) ** _POWER
+        return _COMPACT_MARGIN if at_compact_rank < self._tolerance else 1
 
     def accepts(self, error: float, at_limit: bool) -> bool:
         """`at_limit` says that a higher rank would bring no more points."""
