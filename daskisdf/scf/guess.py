@@ -8,7 +8,8 @@ import numpy as np
 from daskisdf.basis.noise import noise
 from daskisdf.basis.state import Channel, Slot
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import map_blocks
+from daskisdf.parallel.graph import EachBlock, map_blocks
+from daskisdf.parallel.layouts import spans
 from daskisdf.pseudo.atom import solve_atom
 from daskisdf.scf.model import Model
 from daskisdf.structure import Structure
@@ -19,6 +20,7 @@ _STREAM = 0
 _NOISE = 0.05
 _NOISE_DAMPING = 2.0
 _SPARE_FUNCTIONS = 2
+_SAME_SHELL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ def atomic_start(model: Model, structure: Structure) -> Start:
     }
     slots, bands = model.basis.slots, model.sizes.bands + model.sizes.spare_bands
     functions = [_functions(slot, structure, shells, bands, model.settings.seed) for slot in slots]
+    if 2 * bands > model.sizes.electrons + 1:
+        functions = [_with_slow_waves(*each, bands) for each in zip(slots, functions, strict=True)]
     functions = evaluate(functions)
     levels = np.tile(np.arange(bands, dtype=float), (len(slots), 1))
     occupations = model.sizes.filling.fill(0 * levels, slots).occupations
@@ -71,6 +75,23 @@ def _functions(
     count = max(len(atomic), bands + _SPARE_FUNCTIONS)
     random = noise(slot, count, (seed, _STREAM), _NOISE_DAMPING)
     return map_blocks("atomic-orbitals", _perturbed, random, atomic)
+
+
+def _with_slow_waves(slot: Slot, functions: da.Array, bands: int) -> da.Array:
+    """Atoms describe empty states badly, and one that the start lacks can stay unfound."""
+    sphere = slot.sphere
+    slow = sphere.kinetic <= np.sort(sphere.kinetic)[min(bands, sphere.size - 1)] + _SAME_SHELL
+    if sphere.real:
+        slow[1::2] &= sphere.lengths > 0  # G = 0 has no imaginary part
+    slowest = np.flatnonzero(slow)
+    columns = EachBlock(slowest - span.start for span in spans(slot.rows))
+    rows = len(functions) + len(slowest)
+    return map_blocks("atomic-orbitals", _append_waves, functions, columns, rows=rows)
+
+
+def _append_waves(functions: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    waves = np.equal.outer(columns, np.arange(functions.shape[1]))
+    return np.concatenate([functions, waves.astype(functions.dtype)])
 
 
 def _perturbed(random: np.ndarray, atomic: np.ndarray) -> np.ndarray:
