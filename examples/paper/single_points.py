@@ -39,8 +39,8 @@ class System:
     mesh: int = 1
 
     def with_empty_bands(self, bands: int) -> "System":
-        """For the gap. Levels need no tight SCF, and with empty bands one is slow."""
-        numerics = self.numerics | {"orbitals": "auto", "tolerance": "1e-6 Ha"}
+        """For the gap, to about 1 meV. With empty bands a tighter SCF is slow."""
+        numerics = self.numerics | {"orbitals": "auto", "tolerance": "1e-8 Ha"}
         return replace(self, physics=self.physics | HGH | {"bands": bands}, numerics=numerics)
 
 
