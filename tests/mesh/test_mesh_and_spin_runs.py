@@ -118,7 +118,9 @@ def test_forces_with_the_pseudodojo_file(xc):
 
 @slow
 def test_forces_of_a_magnetic_metal_on_a_mesh():
-    assert_forces_are_the_slope(aluminium(), kpts=(3, 2, 1), magnetization=1, **METAL, **EXACT)
+    atoms = aluminium()
+    atoms.positions[1] += (0.1, -0.12, 0.12)  # for a force well above the limit
+    assert_forces_are_the_slope(atoms, kpts=(3, 2, 1), magnetization=1, **METAL, **EXACT)
 
 
 @pytest.mark.parametrize(
