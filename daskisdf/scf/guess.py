@@ -8,8 +8,7 @@ import numpy as np
 from daskisdf.basis.noise import noise
 from daskisdf.basis.state import Channel, Slot
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import EachBlock, map_blocks
-from daskisdf.parallel.layouts import spans
+from daskisdf.parallel.graph import map_blocks
 from daskisdf.pseudo.atom import solve_atom
 from daskisdf.scf.model import Model
 from daskisdf.structure import Structure
@@ -84,13 +83,12 @@ def _with_slow_waves(slot: Slot, functions: da.Array, bands: int) -> da.Array:
     if sphere.real:
         slow[1::2] &= sphere.lengths > 0  # G = 0 has no imaginary part
     slowest = np.flatnonzero(slow)
-    columns = EachBlock(slowest - span.start for span in spans(slot.rows))
     rows = len(functions) + len(slowest)
-    return map_blocks("atomic-orbitals", _append_waves, functions, columns, rows=rows)
+    return map_blocks("atomic-orbitals", _append_waves, functions, slowest, slot.spans, rows=rows)
 
 
-def _append_waves(functions: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    waves = np.equal.outer(columns, np.arange(functions.shape[1]))
+def _append_waves(functions: np.ndarray, columns: np.ndarray, span: slice) -> np.ndarray:
+    waves = np.equal.outer(columns, np.arange(span.start, span.stop))
     return np.concatenate([functions, waves.astype(functions.dtype)])
 
 

@@ -164,10 +164,11 @@ class InterpolatedExchange:
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / self._atoms)
         at_limit = self._count(pairs, self._rank) == self._count(pairs, math.inf)
         few = self._count(pairs, self._rank) <= _FEW_POINTS
-        if not self._dynamics and any((each.left != each.right).any() for each in pairs):
-            error *= _FEW_POINTS_MARGIN if few else _EMPTY_BANDS_MARGIN
-        elif not self._dynamics and not few:
-            error *= search.margin_for_forces(error)
+        if not self._dynamics:
+            if any((each.left != each.right).any() for each in pairs):
+                error *= _FEW_POINTS_MARGIN if few else _EMPTY_BANDS_MARGIN
+            elif not few:
+                error *= search.margin_for_forces(error)
         if (few and error <= self._tolerance) or search.accepts(error, at_limit):
             self._search = None
             return True
