@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.supercell import Supercell
 from daskisdf.basis.state import Channel
+from daskisdf.exchange.term import Exchange
 from daskisdf.parallel.algebra import overlap
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.progress import Timer
-from daskisdf.terms.exchange.term import Exchange
 
 _POINTS = "interpolation points"
 

@@ -13,14 +13,14 @@ import psutil
 from benchmarks.process import own_peak
 from benchmarks.supercell import Supercell
 from daskisdf.basis.state import Channel, density_of
+from daskisdf.cluster import connect
+from daskisdf.hamiltonian.terms.kinetic import Kinetic
+from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
 from daskisdf.isdf.clustering import spread_sample
-from daskisdf.parallel.cluster import connect
 from daskisdf.parallel.execution import evaluate_together, one_blas_thread, share
 from daskisdf.progress import Timer
 from daskisdf.scf import outer
 from daskisdf.scf.eigensolver import Goal, solve
-from daskisdf.terms.kinetic import Kinetic
-from daskisdf.terms.projectors import NonlocalPseudopotential
 
 # About what the automatic choices come to in silicon at 10 Ha.
 _CHOICES = {"exchange": "isdf", "fit": "local", "rank": 13.0, "exchange_cutoff": 10.0}

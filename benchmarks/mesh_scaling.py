@@ -14,16 +14,16 @@ import time
 import numpy as np
 from cases import CASES
 
-from daskisdf.dynamics.engine import Engine
-from daskisdf.dynamics.snapshot import unflatten
+from daskisdf.exchange.term import Exchange
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.progress import Timer
 from daskisdf.pseudo import find_sources
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.scf.model import Model
 from daskisdf.scf.sizes import plan
+from daskisdf.scf.snapshot import unflatten
 from daskisdf.settings import Settings
-from daskisdf.terms.exchange.term import Exchange
 
 LIMIT = 1.3
 CLOCKS = {"wall": time.perf_counter, "cpu": time.process_time}
@@ -36,7 +36,7 @@ def measure(mesh, methods, repeats, clock):
     settings = Settings.parse(case.settings | {"kpts": (mesh,) * 3})
     sources = find_sources(structure.species, settings)
     model = Model(structure, settings, sources, plan(structure, settings, sources))
-    rough = Engine(structure, settings.replace(xc="PBE", tolerance=1e-3))
+    rough = BornOppenheimer(structure, settings.replace(xc="PBE", tolerance=1e-3))
     rough.evaluate(structure.positions)
     channels = unflatten("history", rough.snapshot(), model.basis.slots)[0].channels
     for method in methods:

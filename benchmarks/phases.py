@@ -15,8 +15,8 @@ from benchmarks import costs
 from benchmarks.cases import CASES
 from benchmarks.markdown import table
 from benchmarks.rates import measure_rates
-from daskisdf.dynamics.engine import Engine
 from daskisdf.io.atoms import structure_of
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 
 _SMALL_SHARE = 0.01
@@ -54,7 +54,7 @@ class _Stopwatch:
 def profile(name: str) -> dict[str, Any]:
     rates, case = measure_rates(), CASES[name]
     structure, watch = structure_of(case.atoms()), _Stopwatch(rates)
-    engine = Engine(structure, Settings.parse(case.settings))
+    engine = BornOppenheimer(structure, Settings.parse(case.settings))
     wall, cpu = time.perf_counter(), time.process_time()
     with patch("daskisdf.parallel.graph.Task", watch.task):
         result = engine.evaluate(structure.positions)

@@ -13,18 +13,18 @@ import numpy as np
 from benchmarks.cases import CASES, silicon
 from daskisdf.basis.sphere import Sphere
 from daskisdf.basis.state import Channel
-from daskisdf.dynamics.engine import Engine
-from daskisdf.dynamics.snapshot import unflatten
+from daskisdf.exchange.term import Exchange
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.layouts import adopt
 from daskisdf.progress import Timer
 from daskisdf.pseudo import find_sources
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.scf.model import Model
 from daskisdf.scf.sizes import plan
+from daskisdf.scf.snapshot import unflatten
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
-from daskisdf.terms.exchange.term import Exchange
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Supercell:
         changes = {"xc": "PBE", "kpts": (self.repeat,) * 3, "tolerance": "1e-5 Ha"}
         changes["orbitals"] = "complex"
         settings = Settings.parse(CASES["si64"].settings | changes)
-        engine = Engine(small, settings)
+        engine = BornOppenheimer(small, settings)
         engine.evaluate(small.positions)
         (frame,) = unflatten("history", engine.snapshot(), _model(small, settings).basis.slots)
         return np.concatenate([self._unfolded(each, slot.sphere) for each in frame.channels])

@@ -13,9 +13,9 @@ import time
 from functools import partial
 
 from benchmarks.cases import CASES
-from daskisdf.dynamics.engine import Engine
+from daskisdf.cluster.local import local_crew
 from daskisdf.io.atoms import structure_of
-from daskisdf.parallel.cluster.local import local_crew
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 
 say = partial(print, file=sys.stderr, flush=True)
@@ -40,7 +40,9 @@ def measure(case, workers, memory):
     with local_crew(workers, say, memory) as crew:
         crew.assemble()
         began, before = time.monotonic(), set(crew.client.run(os.getpid).values())
-        engine = Engine(structure, Settings(**case.settings, exchange="isdf"), observer=show)
+        engine = BornOppenheimer(
+            structure, Settings(**case.settings, exchange="isdf"), observer=show
+        )
         result = engine.evaluate(structure.positions)
         return {
             "free_energy_Ha": result.free_energy,

@@ -11,16 +11,16 @@ from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import Calculator, PropertyNotPresent, all_changes
 
+from daskisdf.cluster import active_client, await_workers, dashboard_observer, lost_work
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import results_of, structure_of
-from daskisdf.parallel.cluster import active_client, await_workers, dashboard_observer, lost_work
 from daskisdf.scf.result import Result
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.units import BOHR
 
 if TYPE_CHECKING:
-    from daskisdf.dynamics.engine import Engine
+    from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
 
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
         self._settings = Settings.parse(settings)
-        self._engine: Engine | None = None
+        self._engine: BornOppenheimer | None = None
         self._client_id: str | None = None
         self._density = np.empty(0)
         super().__init__(atoms=atoms)
@@ -129,8 +129,8 @@ class DaskISDF(GetOutputsMixin, Calculator):
             await_workers()
         return self._engine_for(structure).evaluate(structure.positions)
 
-    def _engine_for(self, structure: Structure) -> Engine:
-        from daskisdf.dynamics.engine import Engine
+    def _engine_for(self, structure: Structure) -> BornOppenheimer:
+        from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
         client = active_client()
         client_id = client.id if client else None
@@ -140,7 +140,9 @@ class DaskISDF(GetOutputsMixin, Calculator):
             and _same_but_for_positions(self._engine.structure, structure)
         ):
             self._engine = None  # frees the old orbitals before the new ones are made
-            self._engine = Engine(structure, self._settings, observer=dashboard_observer(client))
+            self._engine = BornOppenheimer(
+                structure, self._settings, observer=dashboard_observer(client)
+            )
             self._client_id = client_id
         return self._engine
 

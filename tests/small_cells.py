@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskisdf.dynamics.engine import Engine
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
@@ -28,4 +28,4 @@ def settings(**given):
 
 
 def solve(atoms, **given):
-    return Engine(atoms, settings(**given)).evaluate(atoms.positions)
+    return BornOppenheimer(atoms, settings(**given)).evaluate(atoms.positions)

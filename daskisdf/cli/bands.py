@@ -66,9 +66,9 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
 
     from daskisdf.analysis.bands import path_through, write_plot, write_table
     from daskisdf.analysis.output import staged
+    from daskisdf.cluster import connect
     from daskisdf.jobs import stored_job
     from daskisdf.jobs.bands import band_structure
-    from daskisdf.parallel.cluster import connect
 
     terminal.quiet, overwrite = bool(flags["quiet"]), bool(flags["overwrite"])
     path = path_through(stored_job(store).atoms.cell, flags["path"], flags["points"], special)

@@ -24,9 +24,9 @@ from daskisdf.cli.flags import (
 from daskisdf.cli.live import Live
 from daskisdf.cli.sections import Section
 from daskisdf.cli.terminal import Terminal
+from daskisdf.cluster import connect, dashboard_observer
 from daskisdf.errors import InputError
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
-from daskisdf.parallel.cluster import connect, dashboard_observer
 from daskisdf.progress import ScfProgress, StepProgress
 from daskisdf.settings import Settings
 
@@ -111,7 +111,7 @@ def _carry_out(
     terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
     place = place_of(flags)
     terminal.result(head.text)
-    startup.finish("daskisdf.dynamics.engine")
+    startup.finish("daskisdf.scf.born_oppenheimer")
     with connect(**place, report=terminal.progress) as client:
         live, dashboard = Live(terminal, kind), dashboard_observer(client, title)
 

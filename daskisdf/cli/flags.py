@@ -102,8 +102,8 @@ def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `connect`, from the flags in `PLACE`."""
     place = {name: flags[name] for name in ("scheduler", "workers", "cluster")}
     if place["cluster"] is not None:
+        from daskisdf.cluster.description import Description
         from daskisdf.io.tables import read_table
-        from daskisdf.parallel.cluster.description import Description
 
         place["cluster"] = read_table(place["cluster"], Description)
     return place

@@ -10,7 +10,7 @@ import numpy as np
 from ase.dft.kpoints import BandPath
 
 from daskisdf.analysis.bands import Bands, filled_bands, find_gap, path_through
-from daskisdf.dynamics.snapshot import unflatten
+from daskisdf.cluster import require_shared
 from daskisdf.errors import InputError
 from daskisdf.io.store import Electrons
 from daskisdf.io.store.checkpoints import Marker, State, newest_whole, read_checkpoint
@@ -18,11 +18,11 @@ from daskisdf.io.store.groups import read_root
 from daskisdf.io.store.header import located
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.launch import check_unlocked, stored_job
-from daskisdf.parallel.cluster import require_shared
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.scf.bands import FrozenHamiltonian
 from daskisdf.scf.model import Model
 from daskisdf.scf.sizes import plan
+from daskisdf.scf.snapshot import unflatten
 from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)

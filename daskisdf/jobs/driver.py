@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from daskisdf import cluster
 from daskisdf.errors import ConvergenceError, InputError
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Procedure
 from daskisdf.jobs.recorder import Recorder
 from daskisdf.jobs.stopping import Stopped, StopRequest
-from daskisdf.parallel import cluster
 from daskisdf.progress import Observer, ScfProgress, StepProgress
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ase import Atoms
 
+from daskisdf.cluster import require_shared
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.system import system_of
@@ -23,7 +24,6 @@ from daskisdf.jobs.parameters import (
     ScfParameters,
 )
 from daskisdf.jobs.stopping import StopRequest
-from daskisdf.parallel.cluster import require_shared
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource
 from daskisdf.settings import Settings

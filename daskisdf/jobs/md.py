@@ -21,8 +21,8 @@ from daskisdf.scf.result import Result
 from daskisdf.units import FEMTOSECOND, HARTREE
 
 if TYPE_CHECKING:
-    from daskisdf.dynamics.engine import Engine
     from daskisdf.io.store.checkpoints import State
+    from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 
 class Dynamics(Procedure):
@@ -34,7 +34,7 @@ class Dynamics(Procedure):
         self._integrator = integrator_for(job, self._parameters)
         self._phase = Phase(**self._stored["phase"]) if self._stored else None
         self._drift = DriftWatch(**self._stored.get("drift", {}))
-        self._semilocal: Engine | None = None
+        self._semilocal: BornOppenheimer | None = None
         self._semilocal_before: Mapping[str, Any] | None = None
 
     @property

@@ -10,7 +10,7 @@ from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
 if TYPE_CHECKING:
-    from daskisdf.dynamics.engine import Engine
+    from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 
 def checked_sources(structure: Structure, settings: Settings) -> Mapping[str, PseudoSource]:
@@ -22,10 +22,10 @@ def checked_sources(structure: Structure, settings: Settings) -> Mapping[str, Ps
     return sources
 
 
-def new_engine(job: Job, observer: Observer) -> "Engine":
-    from daskisdf.dynamics.engine import Engine
+def new_engine(job: Job, observer: Observer) -> "BornOppenheimer":
+    from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
-    return Engine(
+    return BornOppenheimer(
         job.structure,
         job.settings,
         sources=dict(job.sources),

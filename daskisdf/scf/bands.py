@@ -12,18 +12,18 @@ from daskisdf.basis.noise import noise
 from daskisdf.basis.sphere import sphere_of
 from daskisdf.basis.state import Channel, Slot
 from daskisdf.errors import ConvergenceError, InputError
+from daskisdf.exchange.choices import pair_sphere
+from daskisdf.exchange.kernel import Interaction
+from daskisdf.exchange.mesh.frozen import FrozenExchange
+from daskisdf.hamiltonian.terms.kinetic import Kinetic
+from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
 from daskisdf.parallel.execution import evaluate_together, share
 from daskisdf.parallel.graph import add, map_blocks
 from daskisdf.parallel.layouts import split
 from daskisdf.scf.eigensolver import Goal, Solution, solve
 from daskisdf.scf.model import Model, Terms
 from daskisdf.structure import Structure
-from daskisdf.terms.exchange.choices import pair_sphere
-from daskisdf.terms.exchange.kernel import Interaction
-from daskisdf.terms.exchange.mesh.frozen import FrozenExchange
-from daskisdf.terms.kinetic import Kinetic
-from daskisdf.terms.operator import Operator
-from daskisdf.terms.projectors import NonlocalPseudopotential
 
 # The mean error allowed in the levels, and in those of the semilocal start of a hybrid, in Ha.
 _LEVEL_ERROR, _START_ERROR = 1e-6, 1e-4

@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from daskisdf.hamiltonian.terms.operator import Operator, Projection
 from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import assemble, blocks, defer
 from daskisdf.scf.eigensolver import Goal, Solution, solve
-from daskisdf.terms.operator import Operator, Projection
 
 
 def solve_all(

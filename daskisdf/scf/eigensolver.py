@@ -7,12 +7,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskisdf.hamiltonian.terms.operator import Operator
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import combine
 from daskisdf.parallel.execution import Steps, with_all_cores
 from daskisdf.parallel.graph import map_blocks, on_workers, sum_blocks, then
 from daskisdf.scf import subspace
-from daskisdf.terms.operator import Operator
 
 # The subspace starts afresh from the eigenfunctions when it has this many times their number.
 _LARGEST_SUBSPACE = 3

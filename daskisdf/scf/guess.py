@@ -7,12 +7,12 @@ import numpy as np
 
 from daskisdf.basis.noise import noise
 from daskisdf.basis.state import Channel, Slot
+from daskisdf.hamiltonian.terms.centred import Shell, on_atoms
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import map_blocks
 from daskisdf.pseudo.atom import solve_atom
 from daskisdf.scf.model import Model
 from daskisdf.structure import Structure
-from daskisdf.terms.centred import Shell, on_atoms
 
 _STREAM = 0
 # Atomic orbitals alone can lack a symmetry altogether, and a state of it would never be found.

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskisdf.basis import fourier
 from daskisdf.basis.state import Basis, Channel, density_of
+from daskisdf.hamiltonian.terms.operator import Operator
 from daskisdf.parallel.execution import share
 from daskisdf.parallel.kernels import is_single
 from daskisdf.progress import Timer
@@ -15,7 +16,6 @@ from daskisdf.scf.eigensolver import Goal
 from daskisdf.scf.mixing import DensityMixer
 from daskisdf.scf.model import Terms
 from daskisdf.scf.occupations import Filled, Filling
-from daskisdf.terms.operator import Operator
 
 # The mean error allowed in the empty levels, in Ha, whatever the tolerance; spare bands count less.
 _EMPTY_LEVEL, _SPARE = 1e-5, 1e-3

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskisdf.basis.state import Channel
+from daskisdf.exchange.term import Exchange
+from daskisdf.hamiltonian.terms.operator import Operator
 from daskisdf.parallel.algebra import orthonormalize, with_precision
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.kernels import is_single
@@ -15,8 +17,6 @@ from daskisdf.scf.guess import Start
 from daskisdf.scf.inner import Iteration, Problem, iterate
 from daskisdf.scf.model import Terms
 from daskisdf.scf.overshoot import Overshoot
-from daskisdf.terms.exchange.term import Exchange
-from daskisdf.terms.operator import Operator
 
 # Single precision can bring the error down to this, in Ha for each electron.
 SINGLE_PRECISION_LIMIT = 1e-10

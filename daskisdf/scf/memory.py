@@ -13,14 +13,14 @@ from ase.data import atomic_numbers
 
 from daskisdf.basis.sphere import sphere_of
 from daskisdf.basis.state import Channel, Slot
+from daskisdf.exchange.choices import cheaper_method
+from daskisdf.exchange.locally_fitted import fits_locally
+from daskisdf.exchange.mesh.fit import points_factor
 from daskisdf.functionals import Functional
 from daskisdf.parallel.layouts import Layout
 from daskisdf.pseudo import Pseudopotential
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
-from daskisdf.terms.exchange.choices import cheaper_method
-from daskisdf.terms.exchange.locally_fitted import fits_locally
-from daskisdf.terms.exchange.mesh.fit import points_factor
 
 _PROCESS = 190e6
 _BYTES_FOR_EACH_GRID_POINT = 330

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskisdf.basis.sphere import Sphere
-from daskisdf.terms.hartree import coulomb
+from daskisdf.hamiltonian.terms.hartree import coulomb
 
 _DEPTH = 12
 _STEP = 0.9

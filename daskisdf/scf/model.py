@@ -10,20 +10,20 @@ from daskisdf.basis.kpoints import Mesh
 from daskisdf.basis.sphere import sphere_of
 from daskisdf.basis.state import Basis, Channel, Slot
 from daskisdf.functionals import Functional, functional_for
+from daskisdf.hamiltonian.terms.hartree import Hartree
+from daskisdf.hamiltonian.terms.ionic import Dispersion, Ewald
+from daskisdf.hamiltonian.terms.kinetic import Kinetic
+from daskisdf.hamiltonian.terms.local import LocalPseudopotential
+from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
+from daskisdf.hamiltonian.terms.semilocal import Semilocal
+from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
 from daskisdf.parallel.layouts import Layout, split
 from daskisdf.pseudo import PseudoSource, parse
 from daskisdf.pseudo.atom import solve_atom
 from daskisdf.scf.sizes import Sizes
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
-from daskisdf.terms.hartree import Hartree
-from daskisdf.terms.ionic import Dispersion, Ewald
-from daskisdf.terms.kinetic import Kinetic
-from daskisdf.terms.local import LocalPseudopotential
-from daskisdf.terms.operator import Operator
-from daskisdf.terms.projectors import NonlocalPseudopotential
-from daskisdf.terms.semilocal import Semilocal
-from daskisdf.terms.term import DensityTerm, OrbitalTerm
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import numpy as np
 
 from daskisdf.basis import fourier
 from daskisdf.basis.state import density_of
+from daskisdf.exchange.term import Exchange
 from daskisdf.parallel.kernels import is_single
 from daskisdf.scf.loop import Converged, in_double_precision
 from daskisdf.scf.model import Model, Terms
 from daskisdf.scf.result import ExchangeReport, Result
 from daskisdf.structure import Structure
-from daskisdf.terms.exchange.term import Exchange
 
 logger = logging.getLogger(__name__)
 

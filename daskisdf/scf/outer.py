@@ -7,14 +7,14 @@ import dask.array as da
 import numpy as np
 
 from daskisdf.basis.state import Channel
+from daskisdf.exchange.compressed import compress, symmetrised
+from daskisdf.hamiltonian.terms.operator import Operator
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
 from daskisdf.scf.inner import Problem
-from daskisdf.terms.exchange.compressed import compress, symmetrised
-from daskisdf.terms.operator import Operator
 
 # The part of the orbitals' weakest exchange that the states outside them get.
 _LOWERING = 0.5

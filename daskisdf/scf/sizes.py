@@ -10,13 +10,13 @@ from daskisdf.basis.grid import Shape, fast_grid, smallest_grid, sphere_reach
 from daskisdf.basis.kpoints import Mesh
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
+from daskisdf.hamiltonian.terms.dispersion import check_d2
 from daskisdf.parallel.workers import total_memory
 from daskisdf.pseudo import Pseudopotential, PseudoSource, find_sources, parse
 from daskisdf.scf.memory import peak_memory
 from daskisdf.scf.occupations import Filling
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
-from daskisdf.terms.dispersion import check_d2
 
 MOST_GRID_POINTS = 2**30
 _WHOLE = 1e-8

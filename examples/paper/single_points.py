@@ -18,8 +18,8 @@ from daskisdf import DaskISDF
 from daskisdf.basis.fourier import to_grid
 from daskisdf.basis.grid import fast_grid
 from daskisdf.basis.sphere import sphere_of
-from daskisdf.dynamics.engine import Engine
 from daskisdf.io.atoms import results_of, structure_of
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 
 _STARTING_RANK = 12
@@ -122,7 +122,7 @@ class Series:
             if method == "exact" and self._system.mesh > 1:
                 return _by_mesh(self._atoms, settings, self._system.mesh)
             structure = structure_of(self._atoms)
-            engine = Engine(structure, Settings.parse(settings))
+            engine = BornOppenheimer(structure, Settings.parse(settings))
             if not first:
                 self._point("SSM", _STARTING_RANK)
             if not first and self._orbitals.exists():
@@ -195,7 +195,7 @@ def _fields(atoms: Atoms) -> Data:
 def orbitals_of(atoms: Atoms, ecut: float, cutoff: float, **settings: Any) -> np.ndarray:
     """The real orbitals as (n1, n2, n3, bands), on the grid that holds `cutoff` Ha."""
     structure = structure_of(atoms)
-    engine = Engine(structure, Settings(ecut=f"{ecut} Ha", **settings))
+    engine = BornOppenheimer(structure, Settings(ecut=f"{ecut} Ha", **settings))
     shape = engine.evaluate(structure.positions).density.shape[1:]
     sphere = sphere_of(structure.cell, ecut, shape, real=True)
     sphere = sphere.on_grid(fast_grid(structure.cell, cutoff))

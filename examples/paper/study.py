@@ -14,7 +14,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from daskisdf import ConvergenceError, InputError
-from daskisdf.parallel.cluster import connect
+from daskisdf.cluster import connect
 
 # The paper fits with all points at once, and its energy has no probe correction.
 PLAIN_ISDF = {"exchange": "isdf", "fit": "global", "probes": 0}

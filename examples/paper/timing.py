@@ -16,11 +16,11 @@ from single_points import orbitals_of
 from structures import silicon
 from study import Data, Study, run, show
 
+from daskisdf.cluster import active_client
 from daskisdf.isdf.fit import factorize
 from daskisdf.isdf.kmeans import kmeans_points
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.isdf.qrcp import qrcp_points
-from daskisdf.parallel.cluster import active_client
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.layouts import Layout, adopt, split
 

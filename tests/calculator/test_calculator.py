@@ -9,7 +9,7 @@ from ase.optimize import BFGS
 
 import daskisdf
 from daskisdf import ConvergenceError, DaskISDF, InputError
-from daskisdf.parallel.cluster import connect
+from daskisdf.cluster import connect
 
 
 def hydrogen(**settings):

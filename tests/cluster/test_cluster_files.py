@@ -10,11 +10,11 @@ import pytest
 from clusters import DEPLOY, SMALL_JOB, program
 
 from daskisdf import InputError
+from daskisdf.cluster.description import Description
+from daskisdf.cluster.keys import Keys
+from daskisdf.cluster.scripts import job_script, make_job
+from daskisdf.cluster.systems import SYSTEMS
 from daskisdf.io.tables import read_table
-from daskisdf.parallel.cluster.description import Description
-from daskisdf.parallel.cluster.keys import Keys
-from daskisdf.parallel.cluster.scripts import job_script, make_job
-from daskisdf.parallel.cluster.systems import SYSTEMS
 
 
 def describe(system="slurm", **values):

@@ -13,14 +13,14 @@ from clusters import eventually, free_port, listening_hosts, worker
 from distributed import Client
 
 from daskisdf import ConvergenceError, InputError
-from daskisdf.parallel.cluster import await_workers, connect, lost_work, require_shared
-from daskisdf.parallel.cluster.workers import Crew
+from daskisdf.cluster import await_workers, connect, lost_work, require_shared
+from daskisdf.cluster.workers import Crew
 
 
 def test_threads_load_no_cluster_library():
     code = """if True:
         import sys
-        from daskisdf.parallel.cluster import *
+        from daskisdf.cluster import *
         with connect() as client:
             require_shared("."), await_workers(), dashboard_observer(client), lost_work(OSError())
         print(client, {"distributed", "bokeh", "dask_jobqueue"} & set(sys.modules))
@@ -47,7 +47,7 @@ def test_a_bad_choice_is_refused(choice, message):
 
 
 def test_an_absent_scheduler_is_bad_input(monkeypatch):
-    monkeypatch.setattr("daskisdf.parallel.cluster.external._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("daskisdf.cluster.external._CONNECT_SECONDS", 0.2)
     address = f"127.0.0.1:{free_port()}"
     with pytest.raises(InputError, match="Cannot connect"), connect(scheduler=address):
         pass
@@ -86,7 +86,7 @@ def test_other_errors_are_not_taken_for_lost_work(error):
 
 
 def test_waiting_is_visible_and_ends(scheduler, monkeypatch):
-    monkeypatch.setattr("daskisdf.parallel.cluster.workers._FIRST_REMINDER_SECONDS", 0.0)
+    monkeypatch.setattr("daskisdf.cluster.workers._FIRST_REMINDER_SECONDS", 0.0)
     lines = []
     with Client(scheduler.address) as client, pytest.raises(InputError, match="Only 0 of 1 worker"):
         Crew(client, lines.append, patience=0.5).wait_for(1)
@@ -131,7 +131,7 @@ def test_a_store_that_a_worker_cannot_see_is_refused(scheduler, tmp_path, monkey
         exists = os.path.exists
         genericpath.exists = lambda path: not str(path).startswith(f"{folder}/") and exists(path)
 
-    monkeypatch.setattr("daskisdf.parallel.cluster.sharing._RETRY_SECONDS", [0.0])
+    monkeypatch.setattr("daskisdf.cluster.sharing._RETRY_SECONDS", [0.0])
     with worker(scheduler.address), connect(scheduler=scheduler.address) as client:
         client.run(hide, str(tmp_path))
         with pytest.raises(InputError, match=r"1 of 1 workers.* cannot see .*run\.zarr"):

@@ -11,9 +11,9 @@ import pytest
 from clusters import command, eventually, md_arguments, need, process
 from distributed import Client, LocalCluster
 
-from daskisdf.parallel.cluster import dashboard_observer
-from daskisdf.parallel.cluster.curves import curves, phases
-from daskisdf.parallel.cluster.history import (
+from daskisdf.cluster import dashboard_observer
+from daskisdf.cluster.curves import curves, phases
+from daskisdf.cluster.history import (
     MOST_ITERATIONS,
     MOST_RUNS,
     MOST_STEPS,

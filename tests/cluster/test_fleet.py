@@ -8,10 +8,10 @@ import pytest
 from clusters import SMALL_JOB, listening_hosts, program
 
 from daskisdf import InputError
-from daskisdf.parallel.cluster import connect
-from daskisdf.parallel.cluster.description import Description
-from daskisdf.parallel.cluster.fleet import Fleet
-from daskisdf.parallel.cluster.keys import Keys
+from daskisdf.cluster import connect
+from daskisdf.cluster.description import Description
+from daskisdf.cluster.fleet import Fleet
+from daskisdf.cluster.keys import Keys
 
 # For each system: its commands, its answer to a submission, and of a waiting and an ended job.
 QUEUES = {

@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster, futures_of
 from distributed.scheduler import TaskGroup
 from distributed.spans import Span
 
+from daskisdf.cluster import lost_work
 from daskisdf.parallel import layouts
 from daskisdf.parallel.algebra import orthonormalize, overlap
-from daskisdf.parallel.cluster import lost_work
 from daskisdf.parallel.execution import evaluate, share
 from daskisdf.parallel.graph import block_keys, defer, map_blocks
 from daskisdf.parallel.layouts import adopt, by_band, by_row, split

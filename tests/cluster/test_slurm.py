@@ -11,7 +11,7 @@ from clusters import DEPLOY, SMALL_JOB, eventually, listening_hosts, process, pr
 from distributed import Client, Security
 
 from daskisdf import InputError
-from daskisdf.parallel.cluster import await_workers, connect
+from daskisdf.cluster import await_workers, connect
 
 pytestmark = pytest.mark.slurm
 
@@ -72,7 +72,7 @@ def test_a_signal_cancels_the_waiting_jobs(squeue, ending):
     cluster = SLURM | {"jobs": 2, "job_extra_directives": "--hold"}
     code = f"""if True:
         import signal
-        from daskisdf.parallel.cluster import connect
+        from daskisdf.cluster import connect
         signal.signal(signal.SIGINT, signal.default_int_handler)
         with connect(cluster={cluster}): pass
     """

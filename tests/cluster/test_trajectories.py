@@ -14,9 +14,9 @@ from ase import Atoms
 from clusters import DEPLOY, command, md_arguments
 
 from daskisdf import open_run
+from daskisdf.cluster import connect
 from daskisdf.jobs import run_md
 from daskisdf.jobs.parameters import MdParameters
-from daskisdf.parallel.cluster import connect
 from daskisdf.progress import StepProgress
 from daskisdf.settings import Settings
 

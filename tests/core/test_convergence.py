@@ -4,14 +4,16 @@ import numpy as np
 from ase.build import fcc100
 from validation import Case
 
-from daskisdf.dynamics.engine import Engine
 from daskisdf.io.atoms import structure_of
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 
 
 def errors_of(atoms, **given):
     structure, seen = structure_of(atoms), []
-    Engine(structure, Settings.parse(given), observer=seen.append).evaluate(structure.positions)
+    BornOppenheimer(structure, Settings.parse(given), observer=seen.append).evaluate(
+        structure.positions
+    )
     return np.array([each.error for each in seen])
 
 

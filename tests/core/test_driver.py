@@ -9,9 +9,9 @@ import pytest
 from dask.task_spec import DataNode, Task
 from small_cells import SULFANE, settings
 
-from daskisdf.dynamics.engine import Engine
 from daskisdf.isdf import decompose
 from daskisdf.parallel import execution
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 # Longer than any axis of bands, points or candidates, and shorter than a chunk of a sphere.
 LONG = 530
@@ -72,7 +72,7 @@ def too_large(shapes):
 )
 def test_in_an_scf_and_the_next_step(shapes, given):
     chosen = settings(ecut="16 Ha", bands=6, rank=3, probes=8, tolerance="0.01 Ha", **given)
-    engine = Engine(SULFANE, chosen, trajectory=True)
+    engine = BornOppenheimer(SULFANE, chosen, trajectory=True)
     for step in range(2):
         engine.evaluate(SULFANE.positions * (1 + 0.001 * step))
     engine.snapshot()

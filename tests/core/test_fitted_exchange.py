@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 from small_cells import settings, solve
 from validation import Case
 
-from daskisdf.dynamics.engine import Engine
-from daskisdf.dynamics.snapshot import unflatten
+from daskisdf.exchange.term import Exchange
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.progress import Timer
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.scf.model import Model
 from daskisdf.scf.sizes import plan
-from daskisdf.terms.exchange.term import Exchange
+from daskisdf.scf.snapshot import unflatten
 
 # With its 32 bands, a local fit uses only some of the points.
 _ATOMS = Case("si8-hse06").atoms * (2, 1, 1)
@@ -33,7 +33,9 @@ each_fit = pytest.mark.parametrize("fit", ["global", "local"])
 
 @cache
 def semilocal(state):
-    engine = Engine(SILICON, settings(**COMMON | STATES[state], xc="PBE", tolerance="1e-3 Ha"))
+    engine = BornOppenheimer(
+        SILICON, settings(**COMMON | STATES[state], xc="PBE", tolerance="1e-3 Ha")
+    )
     engine.evaluate(SILICON.positions)
     return engine
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 from small_cells import EXACT, SULFANE, settings, solve, structure
 
-from daskisdf.dynamics.engine import Engine
+from daskisdf.cluster import connect
 from daskisdf.isdf import decompose
-from daskisdf.parallel.cluster import connect
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 GRID = (15, 15, 15)
 COMMON = {"grid": GRID, "tolerance": "1e-11 Ha"}
@@ -109,7 +109,7 @@ def test_two_worker_processes(given):
 
 def test_self_consistent_forces_are_the_slope_of_the_free_energy():
     smeared = {"smearing": "fermi-dirac", "smearing_width": "0.04 Ha", "bands": 7}
-    engine = Engine(SULFANE, settings(**METHODS["exact"], **smeared))
+    engine = BornOppenheimer(SULFANE, settings(**METHODS["exact"], **smeared))
     step = 1e-3 * np.random.default_rng(0).standard_normal((3, 3))
     before, after = (engine.evaluate(SULFANE.positions + sign * step) for sign in (-1, 1))
     assert before.energy_terms["entropy"] < -1e-3

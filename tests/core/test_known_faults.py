@@ -130,7 +130,7 @@ def test_smearing_keeps_an_odd_or_broken_count(smearing, charge):
 def test_bad_input_is_refused_before_anything_is_computed(
     symbols, change, given, message, monkeypatch
 ):
-    monkeypatch.setattr("daskisdf.dynamics.engine.Engine.evaluate", None)
+    monkeypatch.setattr("daskisdf.scf.born_oppenheimer.BornOppenheimer.evaluate", None)
     shape = {"positions": [(0, 0, 0), (0, 0, 1)], "cell": (4, 4, 4)} | change
     with pytest.raises(InputError, match=message):
         DaskISDF(ecut="4 Ha", **given).get_potential_energy(Atoms(symbols, pbc=True, **shape))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from daskisdf.dynamics.engine import Engine
 from daskisdf.io.atoms import structure_of
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 from daskisdf.units import FEMTOSECOND
 
@@ -27,7 +27,7 @@ def test_silicon_keeps_its_energy_with_two_builds_a_step(exchange):
     atoms.rattle(0.05, seed=1)
     structure = structure_of(atoms)
     settings = Settings(ecut="4 Ha", exchange_cutoff="5 Ha", exchange=exchange, tolerance="5e-9 Ha")
-    engine, positions = Engine(structure, settings, trajectory=True), structure.positions
+    engine, positions = BornOppenheimer(structure, settings, trajectory=True), structure.positions
     velocities = np.random.default_rng(0).normal(0, np.sqrt(THERMAL_ENERGY / MASS), positions.shape)
     result, frames = engine.evaluate(positions), []
     for _ in range(45):

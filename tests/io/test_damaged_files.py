@@ -7,6 +7,7 @@ import re
 import pytest
 from input_samples import ESPRESSO, JOB, ROOT, SAMPLES
 
+from daskisdf.cluster.description import Description
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.arithmetic import calculate
 from daskisdf.io.job import read_job
@@ -14,7 +15,6 @@ from daskisdf.io.structures import check_atoms, read_structure
 from daskisdf.io.structures.symmetry import parse_triplet
 from daskisdf.io.tables import read_table
 from daskisdf.jobs.parameters import PARAMETERS
-from daskisdf.parallel.cluster.description import Description
 from daskisdf.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

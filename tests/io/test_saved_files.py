@@ -6,6 +6,7 @@ import re
 import pytest
 from input_samples import ESPRESSO, JOB, ROOT, SAMPLES, assert_same_atoms
 
+from daskisdf.cluster.description import Description
 from daskisdf.errors import InputError
 from daskisdf.io import text as text_module
 from daskisdf.io.job import read_job
@@ -14,7 +15,6 @@ from daskisdf.io.structures.reading import parse_structure
 from daskisdf.io.tables import read_table
 from daskisdf.io.text import MAX_FILE_BYTES, parse_toml, read_text, read_verbatim
 from daskisdf.jobs.parameters import PARAMETERS
-from daskisdf.parallel.cluster.description import Description
 from daskisdf.settings import Settings
 
 

@@ -6,9 +6,8 @@ import pytest
 from classical import after_step, assert_same_frames, md, resume, sending
 from distributed.comm import CommClosedError
 
-from daskisdf import InputError
+from daskisdf import InputError, cluster
 from daskisdf.io.store.arrays import StoredArray
-from daskisdf.parallel import cluster
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 

@@ -13,9 +13,9 @@ from classical import ENSEMBLES, after_step, frames, md, resume, resume_until_ki
 from upf_files import write_upf
 
 from daskisdf import ConvergenceError, jobs
-from daskisdf.dynamics.engine import Engine
 from daskisdf.io.store.writer import RunWriter
 from daskisdf.jobs.parameters import RelaxParameters, ScfParameters
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
 
 H2 = Atoms("H2", [[1.5, 1.6, 1.4], [1.6, 1.5, 2.2]], cell=[3.0, 3.0, 3.5], pbc=True)
@@ -31,7 +31,7 @@ def hydrogen(store, steps, **more):
 
 def restored_engine(store):
     job = jobs.stored_job(store)
-    engine = Engine(job.structure, job.settings)
+    engine = BornOppenheimer(job.structure, job.settings)
     with RunWriter.open(store) as writer:
         engine.restore(writer.rewind()["engine"])
     return engine
@@ -159,7 +159,9 @@ def test_a_run_killed_twenty_times_ends_on_the_unbroken_trajectory(store):
     hydrogen(store, 0, **KILLED_RUN)
     # A server that has done the imports makes each life cheap.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["daskisdf.dynamics.engine", "daskisdf.jobs.md", "classical"])
+    context.set_forkserver_preload(
+        ["daskisdf.scf.born_oppenheimer", "daskisdf.jobs.md", "classical"]
+    )
     chance, steps, torn = random.Random(0), [], 0
     for life in range(20):
         fatal = (

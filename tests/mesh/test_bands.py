@@ -14,10 +14,10 @@ from click.testing import CliRunner
 from daskisdf import InputError
 from daskisdf.analysis.bands import filled_bands, find_gap, path_through
 from daskisdf.cli import main
+from daskisdf.cluster import connect
 from daskisdf.jobs import run_scf
 from daskisdf.jobs.bands import band_structure
 from daskisdf.jobs.parameters import ScfParameters
-from daskisdf.parallel.cluster import connect
 from daskisdf.settings import Settings
 
 SILICON = bulk("Si", a=5.43)

@@ -8,16 +8,16 @@ from daskisdf.basis.grid import fast_grid
 from daskisdf.basis.kpoints import Mesh
 from daskisdf.basis.sphere import sphere_of
 from daskisdf.basis.state import Channel, Slot
+from daskisdf.exchange.choices import cheaper_method
+from daskisdf.exchange.exact import ExactExchange
+from daskisdf.exchange.kernel import Interaction
+from daskisdf.exchange.mesh import MeshFit
+from daskisdf.exchange.mesh.cells import AtOnce, AxisByAxis
+from daskisdf.exchange.mesh.frozen import FrozenExchange
+from daskisdf.exchange.mesh.interpolation import kernel_between, kernel_table
 from daskisdf.isdf.kmeans import kmeans_points
 from daskisdf.parallel.layouts import Layout, split
 from daskisdf.scf.outer import exchange_energy
-from daskisdf.terms.exchange.choices import cheaper_method
-from daskisdf.terms.exchange.exact import ExactExchange
-from daskisdf.terms.exchange.kernel import Interaction
-from daskisdf.terms.exchange.mesh import MeshFit
-from daskisdf.terms.exchange.mesh.cells import AtOnce, AxisByAxis
-from daskisdf.terms.exchange.mesh.frozen import FrozenExchange
-from daskisdf.terms.exchange.mesh.interpolation import kernel_between, kernel_table
 
 SKEW = np.array([(5.0, 0.3, 0.0), (2.4, 4.6, 0.2), (-0.9, 0.6, 5.2)])
 ECUT = 3.0

@@ -9,15 +9,15 @@ from upf_files import upf_text
 
 from daskisdf.basis import fourier
 from daskisdf.basis.state import Channel, density_of
+from daskisdf.exchange.term import Exchange
+from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
 from daskisdf.parallel.execution import evaluate, one_blas_thread, share
 from daskisdf.parallel.layouts import adopt
 from daskisdf.progress import Timer
 from daskisdf.pseudo import PseudoSource, find_sources
 from daskisdf.scf.model import Model
 from daskisdf.scf.sizes import plan
-from daskisdf.terms.exchange.term import Exchange
-from daskisdf.terms.operator import Operator
-from daskisdf.terms.term import DensityTerm, OrbitalTerm
 
 # Lanthanum has projectors from s to f, and the silicon gets a core correction.
 ATOMS = structure(["La", "H", "Si"], 0.8 * SULFANE.cell, SULFANE.positions)

@@ -10,12 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from daskisdf.errors import InputError
+from daskisdf.hamiltonian.terms import lattice_sums
+from daskisdf.hamiltonian.terms.dispersion import C6_AND_RADIUS, check_d2, d2
+from daskisdf.hamiltonian.terms.ewald import ewald
 from daskisdf.pseudo import parse
 from daskisdf.pseudo.tables import table_entry
 from daskisdf.structure import Structure
-from daskisdf.terms import lattice_sums
-from daskisdf.terms.dispersion import C6_AND_RADIUS, check_d2, d2
-from daskisdf.terms.ewald import ewald
 from daskisdf.units import BOHR
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference"

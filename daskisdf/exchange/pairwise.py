@@ -1,0 +1,104 @@
+"""The arithmetic of exact exchange between two groups of orbitals, one pair at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskisdf.basis import fourier
+from daskisdf.basis.sphere import Sphere
+from daskisdf.exchange.kernel import Interaction
+from daskisdf.parallel.kernels import matched
+
+# An orbital with less than this is no source of exchange.
+NEGLIGIBLE_OCCUPATION = 1e-10
+# A batch of pairs is read beside four other arrays of its size.
+_BATCH_POINTS = fourier.BATCH_POINTS // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """What describes some bands of one k-point. `paired` if they stand for -k too."""
+
+    sphere: Sphere
+    occupations: np.ndarray
+    paired: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """Orbitals on the grid, and K times them as it builds up."""
+
+    values: np.ndarray
+    applied: np.ndarray
+    occupations: np.ndarray
+
+
+def between_groups(
+    interaction: Interaction,
+    first_bands: list[Bands],
+    first_orbitals: list[np.ndarray],
+    second_bands: list[Bands],
+    second_orbitals: list[np.ndarray],
+) -> list[np.ndarray]:
+    """What each group's orbitals add to K times the other's, for the first and then the second.
+
+    Without a second group, what the first adds to its own. Each pair is solved once, for both.
+    """
+    bands = first_bands + second_bands
+    sides = []
+    for each, orbitals in zip(bands, first_orbitals + second_orbitals, strict=True):
+        values = fourier.to_grid(orbitals, each.sphere)
+        occupations = np.where(each.occupations > NEGLIGIBLE_OCCUPATION, each.occupations, 0)
+        sides.append(_Side(values, np.zeros_like(values), matched(occupations, values)))
+    for a in range(len(first_bands)):
+        for b in range(len(first_bands) if second_bands else a, len(bands)):
+            _between_kpoints(interaction, bands[a], sides[a], bands[b], sides[b])
+    return [
+        -fourier.to_sphere(side.applied, each.sphere)
+        for each, side in zip(bands, sides, strict=True)
+    ]
+
+
+def _between_kpoints(
+    interaction: Interaction, a: Bands, one: _Side, b: Bands, other: _Side
+) -> None:
+    k_a, k_b = np.array(a.sphere.kpoint), np.array(b.sphere.kpoint)
+    _add_pairs(one, other, interaction.on_box(k_b - k_a), same=a is b)
+    if a.paired or b.paired:
+        # The orbitals at -k are the conjugates. Each acts only if it is not in the mesh as itself.
+        one = _Side(one.values, one.applied, one.occupations * a.paired)
+        mirror = _Side(
+            other.values.conj(), np.zeros_like(other.values), other.occupations * b.paired
+        )
+        _add_pairs(one, mirror, interaction.on_box(-k_b - k_a), same=a is b)
+        other.applied[...] += mirror.applied.conj()
+
+
+def _add_pairs(one: _Side, other: _Side, kernel: np.ndarray, same: bool) -> None:
+    shape, points = kernel.shape, kernel.size
+    real = not np.iscomplexobj(one.values)
+    kernel = kernel[..., : shape[2] // 2 + 1] if real else kernel
+    kernel = (kernel / points).astype(np.result_type(one.values.dtype, np.complex64))
+    size = max(1, _BATCH_POINTS // points)
+    pairs, product = np.empty((2, size, points), one.values.dtype)
+    conjugates = one.values.conj()
+    for start in range(0, len(other.values), size):
+        stop = min(start + size, len(other.values))
+        sources = other.values[start:stop].conj() * other.occupations[start:stop, None]
+        acts = other.occupations[start:stop].any()
+        for i in range(stop if same else len(one.values)):
+            occupation = one.occupations[i]
+            if not (occupation or acts):
+                continue
+            first = max(start, i) if same else start
+            potentials, scratch = pairs[: stop - first], product[: stop - first]
+            np.multiply(other.values[first:stop], conjugates[i], out=potentials)
+            fourier.convolve(potentials.reshape(-1, *shape), kernel)
+            if same and first == i:
+                potentials[0] /= 2  # an orbital with itself is added from both sides
+            if occupation:
+                source = one.values[i] if occupation == 1 else occupation * one.values[i]
+                other.applied[first:stop] += np.multiply(potentials, source, out=scratch)
+            if acts:
+                np.multiply(potentials, sources[first - start :], out=scratch)
+                one.applied[i] += (scratch[0] if len(scratch) == 1 else scratch.sum(axis=0)).conj()

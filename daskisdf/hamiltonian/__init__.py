@@ -1,0 +1,1 @@
+"""The Kohn-Sham Hamiltonian and its terms. Private."""

@@ -1,0 +1,34 @@
+"""The electrostatic energy of the ions, as point charges in a neutralising background."""
+
+import numpy as np
+from scipy.special import erfc
+
+from daskisdf.hamiltonian.terms.lattice_sums import (
+    DECAY,
+    balanced_cutoff,
+    compact,
+    pair_sum,
+    wave_sum,
+)
+from daskisdf.structure import Structure
+
+
+def ewald(structure: Structure, charges: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy and the forces, for one charge on each atom."""
+    structure, charges = compact(structure), np.asarray(charges, dtype=float)
+    cutoff = balanced_cutoff(structure)
+    beta = DECAY / cutoff
+
+    def screened(i: np.ndarray, j: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        product, potential = charges[i] * charges[j], erfc(beta * r) / r
+        gaussian = 2 * beta / np.sqrt(np.pi) * np.exp(-((beta * r) ** 2))
+        return product * potential, -product * (potential + gaussian) / r
+
+    def smooth(g2: np.ndarray) -> np.ndarray:
+        return 4 * np.pi * np.exp(-g2 / (4 * beta**2)) / g2
+
+    near, near_forces = pair_sum(structure, cutoff, screened)
+    far, far_forces = wave_sum(structure, charges, 2 * beta * DECAY, smooth)
+    own = beta / np.sqrt(np.pi) * (charges @ charges)
+    background = np.pi * charges.sum() ** 2 / (2 * structure.volume * beta**2)
+    return float(near + far - own - background), near_forces + far_forces
