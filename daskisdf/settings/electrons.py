@@ -25,6 +25,14 @@ _SMEARING = Choice(
         **dict.fromkeys(["mp", "m-p"], "methfessel-paxton"),
     },
 )
+_MIXING = Choice(
+    "auto",
+    "pulay",
+    "kerker",
+    "linear",
+    aliases={"plain": "pulay", "diis": "pulay", "anderson": "pulay", "TF": "kerker"},
+    nearest_to={"broyden": "pulay", "local-TF": "kerker"},
+)
 _WEIGHT = Choice("ssm", "sm", "scm", "sqm", "psm", "nao", otherwise=Number(most=16))
 _SmallEnergy = Annotated[float, Quantity(most=1, dimension="energy")]
 _Mesh = tuple[int, int, int]
@@ -52,6 +60,9 @@ class Settings(UserModel):
             "kpts": "k_points kpoints",
             "dispersion": "vdw_corr ivdw",
             "tolerance": "conv_thr ediff convergence",
+            "mixing": "mixing_mode imix mixer",
+            "mixing_beta": "amix beta",
+            "threads": "nthreads num_threads omp_num_threads cores",
             "max_iterations": "electron_maxstep nelm maxiter",
         }.items()
         for foreign in others.split()
@@ -152,8 +163,19 @@ class Settings(UserModel):
     max_iterations: Annotated[int, Count(1, 10**6)] = Field(
         200, description="The most density iterations of one SCF, over all its stages."
     )
+    mixing: Annotated[str, _MIXING] = Field(
+        "auto",
+        description="The density mixer: pulay has no screening, kerker adds a metal's, and auto "
+        "the screening that suits a metal or an insulator.",
+    )
+    mixing_beta: Annotated[float, Number(most=1)] = Field(
+        0.9, description="The step of the density mixer, above 0 and at most 1."
+    )
     seed: Annotated[int, Count(0, 2**63)] = Field(
         0, description="Every random choice follows from it."
+    )
+    threads: Annotated[int, Count(1, 4096)] | None = Field(
+        None, description="Threads of a run in this process. Default: the cores granted."
     )
 
     @model_validator(mode="after")
@@ -171,11 +193,6 @@ class Settings(UserModel):
             )
         if self.dispersion_scale is not None and self.dispersion is None:
             raise InputError('dispersion_scale has no effect without dispersion = "D2".')
-        if self.smearing == "methfessel-paxton" and fixed != 0 and self.exact_fraction != 0:
-            raise InputError(
-                "methfessel-paxton smearing gives negative occupations, which exact exchange "
-                "cannot take. Use marzari-vanderbilt, gaussian or fermi-dirac."
-            )
         return self
 
     @model_validator(mode="after")

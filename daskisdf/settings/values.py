@@ -142,11 +142,20 @@ class Cutoff(Quantity):
 
 
 class Choice(Kind):
-    """One of some words, or else a value of the kind `otherwise`."""
+    """One of some words, or else a value of the kind `otherwise`.
+
+    `aliases` are accepted for a word. `nearest_to` are other programs' choices that we lack:
+    they are refused, and the word that comes nearest is offered.
+    """
 
     def __init__(
-        self, *words: str, aliases: Mapping[str, str] | None = None, otherwise: Kind | None = None
+        self,
+        *words: str,
+        aliases: Mapping[str, str] | None = None,
+        nearest_to: Mapping[str, str] | None = None,
+        otherwise: Kind | None = None,
     ) -> None:
+        self._nearest = {spelling(other): word for other, word in (nearest_to or {}).items()}
         self.words = words
         self.otherwise = otherwise
         known = {word: word for word in words} | dict(aliases or {})
@@ -161,7 +170,7 @@ class Choice(Kind):
             return self._known[spelling(value)]
         if self.otherwise and not (isinstance(value, str) and plain_text(value)[:1].isalpha()):
             return self.otherwise.read(value, name)
-        guess = nearest(str(value), self.words)
+        guess = self._nearest.get(spelling(str(value))) or nearest(str(value), self.words)
         raise InputError(
             f"{name} cannot be {value!r:.60}. "
             + (f"Did you mean {guess!r}? " if guess else "")

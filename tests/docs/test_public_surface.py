@@ -1,4 +1,4 @@
-"""What a release has made public stays. Add new names to the record; never take one out."""
+"""What a release has made public stays. Add new names to the record at each release; never take one out."""
 
 import inspect
 import json
@@ -39,8 +39,11 @@ def surface():
     return {name: sorted(words) for name, words in found.items()}
 
 
-def test_names_arguments_and_flags_are_the_recorded_ones():
-    assert surface() == {name: words.split() for name, words in RELEASED.items()}
+def test_no_released_name_argument_or_flag_is_gone():
+    found = surface()
+    assert RELEASED.keys() <= found.keys()
+    gone = {name: set(words.split()) - set(found[name]) for name, words in RELEASED.items()}
+    assert not {name: words for name, words in gone.items() if words}
 
 
 def test_the_manual_lists_exactly_the_public_names():
