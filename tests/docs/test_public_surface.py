@@ -1,4 +1,4 @@
-"""What a release has made public stays. Add new names to the record at each release; never take one out."""
+"""What a release has made public stays. Record new names at each release; never take one out."""
 
 import inspect
 import json
