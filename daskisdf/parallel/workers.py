@@ -2,16 +2,15 @@
 
 import math
 import sys
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-import psutil
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from daskisdf.parallel.grants import core_limits, granted_memory
 
 
 def active_client() -> Any:
+    """The current `distributed` client, or None."""
     # Without the module there is no client, and importing it is slow.
     distributed = sys.modules.get("distributed")
     if distributed is None:
@@ -27,22 +26,32 @@ def resources() -> tuple[int, float]:
     workers = _workers()
     cores = sum(worker["nthreads"] for worker in workers) or own_cores()
     limits = [each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]]
-    return cores, min(limits, default=_own_memory() / cores)
+    return cores, min(limits, default=granted_memory() / cores)
 
 
 def own_cores() -> int:
-    """The cores of the worker that calls, or else of this process."""
-    import dask.system
-
+    """The cores of the worker that calls, or else the threads of this process."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):
             return distributed.get_worker().state.nthreads
-    return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    return _own_threads()
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """Run graphs in this process on `count` threads.
+
+    None keeps an enclosing choice or Dask's `num_workers`, and else takes the cores granted.
+    """
+    import dask.config
+
+    with dask.config.set(num_workers=count or _own_threads()):
+        yield
 
 
 def total_memory() -> float:
     """The bytes that a run may count on. A cluster can grow and spill, so it has no hard limit."""
-    return math.inf if active_client() else _own_memory()
+    return math.inf if active_client() else granted_memory()
 
 
 def _workers() -> list[dict[str, Any]]:
@@ -50,11 +59,7 @@ def _workers() -> list[dict[str, Any]]:
     return list(client.scheduler_info(n_workers=-1)["workers"].values()) if client else []
 
 
-def _own_memory() -> float:
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    if hasattr(psutil, "RLIMIT_AS"):
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+def _own_threads() -> int:
+    import dask.config
+
+    return dask.config.get("num_workers", None) or min(core_limits().values())
