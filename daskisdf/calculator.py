@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Sequence
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import Calculator, PropertyNotPresent, all_changes
+from ase.outputs import Properties, all_outputs
 
 from daskisdf.cluster import active_client, await_workers, dashboard_observer, lost_work
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import results_of, structure_of
+from daskisdf.io.cautions import cautions
 from daskisdf.scf.result import Result
-from daskisdf.settings import Settings
+from daskisdf.settings import Settings, UserSettings, apply_moments, with_plain_mesh
 from daskisdf.structure import Structure
 from daskisdf.units import BOHR
 
 if TYPE_CHECKING:
+    from ase.dft.kpoints import BandPath
+    from ase.spectrum.band_structure import BandStructure
+
     from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 logger = logging.getLogger(__name__)
@@ -28,33 +35,36 @@ _TRIES_WITH_LOST_WORKERS = 4
 
 
 class DaskISDF(GetOutputsMixin, Calculator):
-    """Plane-wave hybrid DFT for ASE: `atoms.calc = DaskISDF(xc="HSE06", ecut="20 Ha")`.
+    """An ASE calculator for plane-wave hybrid DFT: `DaskISDF(xc="HSE06", ecut="20 Ha")`.
 
-    The keywords are the settings in the manual, checked at once. It runs on the active Dask
-    `Client` if there is one, else on threads. While only positions change, each calculation
-    starts from the orbitals of the last.
+    It runs on the active Dask `Client` if there is one, else on threads. While only positions
+    change, each calculation starts from the orbitals of the last. Results are in eV and angstrom.
 
-    Beside ASE's properties, `results` holds `energy_terms` (eV), `functional` (its definition),
-    `exchange` (method, cutoff in eV, rank, fit error in eV for each atom, and which of them were
-    automatic), `iterations`, `exchange_builds` and `seconds` (by phase).
+    Args:
+        atoms: Atoms to attach the calculator to.
+        **settings: The settings of the electrons, which are checked at once.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "magmom"]  # noqa: RUF012
+    accepts_bandpath_keyword = True  # for ASE's calculate_band_structure
 
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
-        self._settings = Settings.parse(settings)
-        self._engine: BornOppenheimer | None = None
-        self._client_id: str | None = None
+        self._given = UserSettings.parse(settings)
+        self._bandpath: BandPath | None = None
+        self._born_oppenheimer: BornOppenheimer | None = None
+        self._made_for: tuple[str | None, Settings] | None = None  # its client and settings
         self._density = np.empty(0)
         super().__init__(atoms=atoms)
         self.set(**settings)
 
     def set(self, **settings: Any) -> dict[str, Any]:
         """Change settings, and return those that changed. A refused change changes nothing."""
-        given = Settings.named(settings)
-        before = self._settings.as_input()
-        self._settings = Settings.parse(before | given)
-        after = self._settings.as_input()
+        bandpath = settings.pop("bandpath", self._bandpath)
+        given, before = UserSettings.named(settings), self._given.as_input()
+        if isinstance(UserSettings.read("kpts", given.get("kpts")), dict) and before["kpts_shift"]:
+            given.setdefault("kpts_shift", None)  # ASE's dictionary brings its own
+        self._given, self._bandpath = UserSettings.parse(before | given), bandpath
+        after = self._given.as_input()
         self.parameters.update({name: after[name] for name in given})
         changed = {name: value for name, value in after.items() if value != before[name]}
         if changed:
@@ -64,7 +74,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
     def reset(self) -> None:
         """Forget the results and free the orbitals."""
         super().reset()
-        self._engine = None
+        self._born_oppenheimer = None
 
     def calculate(
         self,
@@ -75,11 +85,37 @@ class DaskISDF(GetOutputsMixin, Calculator):
         self.results = {}
         if atoms is not None:
             self.atoms = atoms.copy()
-        if self.atoms is None:
-            raise InputError("The calculator has no atoms. Ask atoms.get_potential_energy().")
-        result = self._evaluate(structure_of(self.atoms))
+        result = self._evaluate(*self._input())
         self._density = result.density
         self.results = results_of(result)
+
+    def calculate_properties(self, atoms: Atoms, properties: Sequence[str]) -> Properties:
+        self.get_potential_energy(atoms)  # ASE's own would repeat a finished SCF
+        found = self.export_properties()
+        for name in properties:
+            if name not in found:
+                raise (PropertyNotPresent if name in all_outputs else InputError)(
+                    f"There is no property {name!r}. There are {', '.join(found)}."
+                )
+        return found
+
+    def export_properties(self) -> Properties:
+        return Properties({k: v for k, v in self.results.items() if k in all_outputs})
+
+    def band_structure(self) -> BandStructure:
+        """The bands along the path given to `set(bandpath=...)`, or ASE's path for the lattice.
+
+        It repeats the SCF, into a temporary store in `directory`.
+        """
+        from daskisdf.jobs import run_scf
+        from daskisdf.jobs.bands import band_structure
+        from daskisdf.jobs.parameters import ScfParameters
+
+        with TemporaryDirectory(dir=self.directory) as folder:
+            store = f"{folder}/scf.zarr"
+            if not run_scf(*self._input(), ScfParameters(store=store)).finished:
+                raise KeyboardInterrupt
+            return band_structure(store, self._bandpath).to_ase()
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
         """Valence electrons in a cubic angstrom on the FFT grid, of one spin or of both."""
@@ -93,58 +129,91 @@ class DaskISDF(GetOutputsMixin, Calculator):
         return density[spin] if len(density) == 2 else density[0] / 2
 
     def get_number_of_grid_points(self) -> np.ndarray:
+        """The shape of the FFT grid."""
         return np.array(self.get_pseudo_density().shape)
 
     def get_number_of_electrons(self) -> float:
+        """The valence electrons in the cell."""
         return float(self._get("occupations").sum(axis=(0, 2)) @ self.get_k_point_weights())
 
     def get_number_of_iterations(self) -> int:
+        """The density iterations of the last SCF."""
         return self._get("iterations")
 
+    def get_homo_lumo(self) -> tuple[float, float]:
+        """The highest eigenvalue that is over half occupied, and the lowest that is not, in eV."""
+        eigenvalues = self._get("eigenvalues")
+        occupied = self._get("occupations") * len(eigenvalues) > 1
+        if occupied.all():
+            raise PropertyNotPresent("No empty band was computed. Raise bands.")
+        return float(eigenvalues[occupied].max()), float(eigenvalues[~occupied].min())
+
     def get_bz_k_points(self) -> np.ndarray:
-        """The whole mesh in fractional coordinates; `get_ibz_k_points` has those computed."""
-        mesh = np.array(self._settings.kpts)
-        indices = np.indices(self._settings.kpts).reshape(3, -1).T
-        return ((indices + np.array(self._settings.kpts_shift) / 2) / mesh + 0.5) % 1 - 0.5
+        """The whole mesh in fractional coordinates, in the order of ASE's `monkhorst_pack`."""
+        settings = self._input()[1] if isinstance(self._given.kpts, dict) else self._given
+        size, shift = np.array(settings.kpts), np.array(settings.kpts_shift or 0)
+        return (np.indices(settings.kpts).reshape(3, -1).T + shift / 2 - (size + shift) // 2) / size
+
+    def get_bz_to_ibz_map(self) -> np.ndarray:
+        """For each point k of the whole mesh, the index of k or -k in `get_ibz_k_points()`."""
+        doubled = 2 * np.array(self._input()[1].kpts)
+
+        def cells(kpoints: np.ndarray) -> tuple[np.ndarray, ...]:
+            return tuple((np.rint(kpoints * doubled).astype(int) % doubled).T)
+
+        index, computed = np.zeros(doubled, dtype=int), self.get_ibz_k_points()
+        index[cells(-computed)] = index[cells(computed)] = np.arange(len(computed))
+        return index[cells(self.get_bz_k_points())]
 
     def get_xc_functional(self) -> str:
-        return self._settings.xc
+        """The setting `xc`."""
+        return self._given.xc
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts cold: the orbitals may live on a cluster."""
-        return self.__dict__ | {"_engine": None}
+        return self.__dict__ | {"_born_oppenheimer": None}
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results
 
-    def _evaluate(self, structure: Structure) -> Result:
+    def _input(self) -> tuple[Atoms, Settings]:
+        """A copy of the atoms with the initial moments, and the settings for its cell."""
+        if self.atoms is None:
+            raise InputError("The calculator has no atoms. Ask atoms.get_potential_energy().")
+        atoms = self.atoms.copy()
+        values = apply_moments(self._given.as_input(), atoms)
+        return atoms, Settings.parse(with_plain_mesh(values, atoms))
+
+    def _evaluate(self, atoms: Atoms, settings: Settings) -> Result:
         for _ in range(_TRIES_WITH_LOST_WORKERS - 1):
             try:
-                return self._engine_for(structure).evaluate(structure.positions)
+                return self._evaluate_once(atoms, settings)
             except BaseException as error:
                 if not lost_work(error):
                     raise
             logger.warning("The orbitals were lost with a worker. Starting this SCF afresh.")
-            self._engine = None
+            self._born_oppenheimer = None
             await_workers()
-        return self._engine_for(structure).evaluate(structure.positions)
+        return self._evaluate_once(atoms, settings)
 
-    def _engine_for(self, structure: Structure) -> BornOppenheimer:
+    def _evaluate_once(self, atoms: Atoms, settings: Settings) -> Result:
         from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
-        client = active_client()
-        client_id = client.id if client else None
+        structure, client = structure_of(atoms), active_client()
+        wanted = (client.id if client else None, settings)
         if not (
-            self._engine
-            and client_id == self._client_id
-            and _same_but_for_positions(self._engine.structure, structure)
+            self._born_oppenheimer
+            and wanted == self._made_for
+            and _same_but_for_positions(self._born_oppenheimer.structure, structure)
         ):
-            self._engine = None  # frees the old orbitals before the new ones are made
-            self._engine = BornOppenheimer(
-                structure, self._settings, observer=dashboard_observer(client)
+            self._born_oppenheimer = None  # frees the old orbitals before the new ones are made
+            for caution in cautions(atoms, settings):
+                warnings.warn(caution, stacklevel=1)
+            self._born_oppenheimer = BornOppenheimer(
+                structure, settings, observer=dashboard_observer(client)
             )
-            self._client_id = client_id
-        return self._engine
+            self._made_for = wanted
+        return self._born_oppenheimer.evaluate(structure.positions)
 
 
 def _same_but_for_positions(one: Structure, other: Structure) -> bool:

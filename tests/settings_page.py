@@ -1,9 +1,11 @@
 """Write docs/settings.md from the source: `python tests/settings_page.py`."""
 
+# ruff: noqa: E501
+
 from pathlib import Path
 
 from daskisdf.jobs.parameters import JobParameters, MdParameters, RelaxParameters, ResumeParameters
-from daskisdf.settings import Settings
+from daskisdf.settings import UserSettings
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 
@@ -15,6 +17,8 @@ INTRODUCTION = """\
 Each name below is a flag (`--exchange-cutoff "15 Ha"`) and a key of a job file
 (`exchange_cutoff = "15 Ha"`). Those of the electrons are also the keywords of `DaskISDF`.
 Letter case does not count, nor a hyphen for an underscore. `none` turns an optional setting off.
+Where a setting has two names, output and stores use the first; giving both with different values
+is an error.
 
 ## Units
 
@@ -29,6 +33,21 @@ Letter case does not count, nor a hyphen for an underscore. `none` turns an opti
 
 `20Ha`, `20 hartree`, `40 ry` and `2.0d1 Ha` are the same. A bare cutoff under 60 is refused,
 since it was probably meant in Ha or Ry.
+
+## k-points
+
+Three integers give a mesh that holds Gamma. ASE's dictionary gives the mesh that it gives in ASE:
+
+| Key | Meaning |
+| --- | --- |
+| `size` | Three integers |
+| `density` | Instead of `size`: points per 1/angstrom of each reciprocal vector, rounded up |
+| `gamma` | `true` puts Gamma on the mesh, and `false` shifts every axis by half a step. Without it the mesh is Monkhorst and Pack's, which misses Gamma where a size is even. |
+| `even` | `true` rounds the sizes up to even numbers, and `false` to odd ones |
+
+Write `kpts={"density": 3.5, "gamma": True}` in Python, `kpts = { density = 3.5, gamma = true }` in a
+job file, and `--kpts density=3.5 gamma=true` as a flag. Along an axis whose `pbc` is false, `density`
+gives one point and `gamma` has no effect. Output and stores hold the resulting `kpts` and `kpts_shift`.
 """
 
 
@@ -46,13 +65,15 @@ def table(title, model, without=()):
         else:
             default = f"`{default.lower() if isinstance(field.default, bool) else default}`"
         takes = ", ".join(map(option, model.kind(name).metavar.split("|")))
-        lines.append(f"| `{name}` | {takes} | {default} | {meaning} |")
+        names = [name, *(alias for alias, own in model.aliases.items() if own == name)]
+        lines.append(f"| `{'`, `'.join(names)}` | {takes} | {default} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 
 def option(word):
     spelt = {"N1 N2 N3": "three integers", "SWITCH": "`true`, `false`", "TEXT": "path"}
     spelt["EL=FILE,..."] = "`Si=si.upf,O=o.upf`"
+    spelt |= {"EL=NUMBER,...": "`Fe=3,O=0`", "KEY=VALUE ...": "[a dictionary](#k-points)"}
     is_placeholder = word.isalpha() and word.isupper() and len(word) > 3
     return spelt.get(word, word.lower() if is_placeholder else f"`{word}`")
 
@@ -61,7 +82,7 @@ def page():
     shared = JobParameters.model_fields
     return (
         INTRODUCTION
-        + table("The electrons", Settings)
+        + table("The electrons", UserSettings)
         + table("Every job", JobParameters)
         + table("`relax`", RelaxParameters, shared)
         + table("`md`", MdParameters, shared)

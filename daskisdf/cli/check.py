@@ -15,7 +15,7 @@ from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
 from daskisdf.io.structures import read_structure
 from daskisdf.jobs.parameters import PARAMETERS
-from daskisdf.settings import Settings
+from daskisdf.settings import UserSettings
 
 
 @click.command(
@@ -32,7 +32,7 @@ def check(terminal: Terminal, file: str, **flags: Any) -> None:
         section, notes = _checked(file, flags)
     except InputError as refusal:
         # People check a pw.x input for its structure too, wherever its pseudopotentials are.
-        atoms = None if given(Settings, flags) else _espresso_structure(file, flags)
+        atoms = None if given(UserSettings, flags) else _espresso_structure(file, flags)
         if atoms is None:
             raise
         verdict = Section(

@@ -10,7 +10,8 @@ from ase.data import chemical_symbols
 
 from daskisdf.errors import InputError
 from daskisdf.jobs.parameters import PARAMETERS
-from daskisdf.settings import Settings, Switch, UserModel
+from daskisdf.settings import Switch, UserModel, UserSettings
+from daskisdf.settings.atoms import KMesh, Moments
 from daskisdf.settings.values import ByElement, Triple
 from daskisdf.units import is_unit, split_quantity
 
@@ -43,6 +44,24 @@ def _elements(words: list[str], word: str) -> bool:
 
 def _by_element(words: list[str], word: str) -> bool:
     return "=" in word and _elements(words, word.split("=")[0])
+
+
+def _mesh(words: list[str], word: str) -> bool:
+    if "=" in words[0]:
+        return "=" in word or _is_number(word.rstrip(","))
+    return _three_numbers(words, word)
+
+
+def _moments(words: list[str], word: str) -> bool:
+    return _by_element(words, word) or _is_number(word.rstrip(","))
+
+
+_CONTINUES: dict[type, Continues] = {
+    Triple: _three_numbers,
+    KMesh: _mesh,
+    ByElement: _by_element,
+    Moments: _moments,
+}
 
 
 class Flag(click.Option):
@@ -91,11 +110,16 @@ class Command(click.Command):
 def model_flags(section: str, *models: type[UserModel]) -> list[Flag]:
     """A flag for each field. One that the models describe differently gets the last's help."""
     homes = {name: model for model in models for name in model.model_fields}
-    return [_field_flag(section, model, name) for name, model in homes.items()]
+    flags = [_field_flag(section, model, name) for name, model in homes.items()]
+    # Flags of their own, since of two names for one flag click would keep the last in silence.
+    for alias, name in (pair for model in models for pair in model.aliases.items()):
+        text = f"Another name for {_flag_of(name)}."
+        flags.append(Flag(_flag_of(alias), section=section, metavar="NUMBER", help=text))
+    return flags
 
 
 def given(model: type[UserModel], flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
+    return model.named({name: flags[name] for name in model.names() if flags.get(name) is not None})
 
 
 def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,30 +133,30 @@ def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     return place
 
 
+def _flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def _field_flag(section: str, model: type[UserModel], name: str) -> Flag:
-    flag, kind = "--" + name.replace("_", "-"), model.kind(name)
+    flag, kind = _flag_of(name), model.kind(name)
     default, description = model.default_text(name), model.model_fields[name].description
     if isinstance(kind, Switch):
         return Flag(f"{flag}/--no-{flag[2:]}", section=section, help=description)
     details: dict[str, Any] = {
         "metavar": kind and kind.metavar,
         "help": f"{description} Default: {default}." if default else description,
+        "continues": _CONTINUES.get(type(kind), _with_unit),
     }
-    if isinstance(kind, Triple):
-        details["continues"] = _three_numbers
     if isinstance(kind, ByElement):
-        return Flag(flag, section=section, continues=_by_element, **_repeatable(details))
+        details |= {"multiple": True, "callback": _joined}
     return Flag(flag, section=section, **details)
 
 
-def _repeatable(details: dict[str, Any]) -> dict[str, Any]:
-    def join(ctx: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
-        return ",".join(values) if values else None
-
-    return details | {"multiple": True, "callback": join}
+def _joined(ctx: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
+    return ",".join(values) or None
 
 
-SETTINGS = model_flags("Settings", Settings)
+SETTINGS = model_flags("Settings", UserSettings)
 ANY_JOB = model_flags("Job", *PARAMETERS.values())
 
 STRUCTURE = [

@@ -11,9 +11,10 @@ from ase import Atoms
 
 from daskisdf.cli.flags import given
 from daskisdf.errors import InputError
+from daskisdf.io.cautions import cautions
 from daskisdf.io.job import JobInput, read_job
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters
-from daskisdf.settings import Settings
+from daskisdf.settings import Settings, UserSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ def structure_options(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_input(path: str, kind: str | None, flags: Mapping[str, Any]) -> JobInput:
-    overrides = given(Settings, flags)
+    overrides = given(UserSettings, flags)
     for model in PARAMETERS.values():
         overrides |= given(model, flags)
     options = structure_options(flags)
@@ -54,7 +55,8 @@ def request_of(path: str, job: JobInput, kind: str | None, flags: Mapping[str, A
     values = model.named(values) | _parameter_flags(kind, flags)
     if "store" not in values and (kind != "scf" or "max_time" in values):
         values["store"] = _default_store(path, overwrite=bool(flags.get("overwrite")))
-    return Request(kind, job.atoms, settings, model.parse(values).explicit(), tuple(notes))
+    parameters = model.parse(values).explicit()
+    return Request(kind, job.atoms, settings, parameters, (*notes, *cautions(job.atoms, settings)))
 
 
 def _parameter_flags(kind: str, flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,23 @@ from daskisdf.errors import InputError
 from daskisdf.io.structures.reading import format_of, parse_structure, read_structure
 from daskisdf.io.tables import at_key, check_keys
 from daskisdf.io.text import excerpt, naming, parse_toml, plain_signs, read_verbatim
-from daskisdf.settings import Choice, Number, Settings, Text, UserModel
+from daskisdf.settings import (
+    Choice,
+    Settings,
+    Text,
+    UserModel,
+    UserSettings,
+    apply_moments,
+    with_plain_mesh,
+)
 from daskisdf.settings.values import nearest, spelling
 
 _STRUCTURE_OPTIONS = ("cell", "vacuum", "frame", "species")
-_OWN_KEYS = ("command", "structure", "moments", *_STRUCTURE_OPTIONS)
+_OWN_KEYS = ("command", "structure", *_STRUCTURE_OPTIONS)
 _FOREIGN_KEYS = {
     **dict.fromkeys(["calculation", "job", "task", "type", "kind", "run"], "command"),
     **dict.fromkeys(["file", "input", "atoms", "geometry", "poscar"], "structure"),
-    **dict.fromkeys(["magmom", "magmoms", "starting_magnetization"], "moments"),
 }
-_MOMENT = Number(-100, 100)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ def read_job(
             return _from_table(table, text, folder, models or {}, overrides, options)
     with naming(path):
         atoms = parse_structure(text, **options)
-        notes = list(atoms.info.get("notes", ()))
+        notes, overrides = list(atoms.info.get("notes", ())), _beside_atoms(overrides, atoms)
         if atoms.info["format"] != "pw.x input":
             return JobInput(None, atoms, _settings_in(overrides), {}, notes, "structure")
         from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
@@ -93,11 +99,13 @@ def _from_table(
 ) -> JobInput:
     values = _flatten(table)
     own = {name: values.pop(name) for name in _OWN_KEYS if name in values}
-    settings = {name: values.pop(name) for name in Settings.model_fields if name in values}
+    settings = {name: values.pop(name) for name in UserSettings.names() if name in values}
+    settings = {k: v for k, v in settings.items() if Settings.aliases.get(k, k) not in overrides}
     command = _command(own.get("command"), values, text, models)
-    for model, group in ((Settings, settings), (models.get(command), values)):
-        if model:
-            check_keys(text, {key: group[key] for key in group if key not in overrides}, model)
+    check_keys(text, settings, UserSettings)
+    if command in models:
+        check_keys(text, {k: v for k, v in values.items() if k not in overrides}, models[command])
+    settings = UserSettings.named(settings)
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = _anchored(settings["pseudopotentials"], folder)
     if "store" in values:
@@ -113,11 +121,16 @@ def _from_table(
     notes = list(atoms.info.get("notes", ()))
     if atoms.info["format"] == "pw.x input":
         notes.append("Only the structure is taken from the pw.x input, and none of its settings.")
-    if "moments" in own:
-        with at_key(text, "moments"):
-            moments = _moments(own["moments"], atoms.get_chemical_symbols())
-        atoms.set_initial_magnetic_moments(moments)
-    return JobInput(command, atoms, settings | _settings_in(overrides), values, notes, "job")
+    with at_key(text, "moments"):
+        settings = apply_moments(settings, atoms)
+    # A dictionary of k-points sets the shift too, so each source's is read by itself.
+    settings = with_plain_mesh(settings, atoms)
+    overrides = _settings_in(_beside_atoms(overrides, atoms))
+    return JobInput(command, atoms, settings | overrides, values, notes, "job")
+
+
+def _beside_atoms(values: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
+    return with_plain_mesh(apply_moments(values, atoms), atoms)
 
 
 def _settings_in(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -167,8 +180,8 @@ def _command(
 def _advice(name: str, models: Mapping[str, type[UserModel]]) -> str:
     if name in ("workers", "scheduler", "cluster"):
         return f"Where a job runs is not part of it: give --{name} on the command line."
-    groups: list[type[UserModel]] = [Settings, *models.values()]
-    valid = [*_OWN_KEYS, *(key for group in groups for key in group.model_fields)]
+    groups: list[type[UserModel]] = [UserSettings, *models.values()]
+    valid = [*_OWN_KEYS, *(key for group in groups for key in group.names())]
     foreign = {key: ours for group in groups for key, ours in group.foreign_names.items()}
     guess = (foreign | _FOREIGN_KEYS).get(name) or nearest(name, valid)
     return f"Did you mean {guess!r}?" if guess else f"The keys are {', '.join(sorted(set(valid)))}."
@@ -186,20 +199,7 @@ def _anchored(choice: Any, folder: Path) -> Any:
         is_path = os.path.lexists(path) or re.search(r"/|\.(upf|gth|gz)$", name, re.I)
         return str(Path(path).absolute()) if is_path else name
 
-    kind = Settings.kind("pseudopotentials")
-    choice = kind.read(choice, "pseudopotentials") if kind else choice
-    return anchor(choice) if isinstance(choice, str) else {k: anchor(v) for k, v in choice.items()}
-
-
-def _moments(given: Any, symbols: Sequence[str]) -> list[float]:
-    if isinstance(given, dict):
-        by_element = {key.capitalize(): value for key, value in given.items()}
-        if absent := sorted(by_element.keys() - set(symbols)):
-            raise InputError(f"moments names {excerpt(absent[0])}, which the structure lacks.")
-        given = [by_element.get(symbol, 0) for symbol in symbols]
-    if not isinstance(given, list) or len(given) != len(symbols):
-        raise InputError(
-            f"moments must be a list of {len(symbols)} numbers, one for each atom, "
-            "or a table such as { Fe = 4 }."
-        )
-    return [_MOMENT.read(value, "moments") for value in given]
+    choice = Settings.read("pseudopotentials", choice)
+    if isinstance(choice, dict):
+        return {element: anchor(name) for element, name in choice.items()}
+    return choice and anchor(choice)

@@ -1,4 +1,4 @@
-"""A spherical pseudo-atom in the LDA, for the starting density and orbitals.
+"""A spherical pseudo-atom in the LDA, for the starting density and orbitals, and the cutoff.
 
 The basis is even-tempered Gaussians, in which the orbitals have analytic transforms.
 """
@@ -7,7 +7,7 @@ The basis is even-tempered Gaussians, in which the orbitals have analytic transf
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import gamma
+from math import ceil, gamma
 
 import numpy as np
 from scipy.linalg import eigh
@@ -20,6 +20,7 @@ from daskisdf.pseudo.potential import Pseudopotential, RadialFunction
 from daskisdf.pseudo.radial import BesselTransform, bessel
 
 CONFINING_RADIUS = 9.0  # bohr; the potential (r / this)^4 Ha binds empty shells as a solid would
+RESIDUAL_KINETIC_ENERGY = 0.01  # Ha; bond lengths are then right to a few thousandths of an A
 _LDA = (Part(SLATER), Part(PERDEW_ZUNGER))
 _EXPONENTS = 0.04 * 2.0 ** np.arange(11)
 _MAX_ITERATIONS, _TOLERANCE, _HISTORY, _MIXING = 60, 1e-4, 5, 0.5
@@ -107,6 +108,17 @@ def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     weighted_r = density_r * _R**2 * _DR * pseudo.valence / (density_r @ shell_volume_r)
     orbitals.sort(key=lambda orbital: orbital.energy)
     return PseudoAtom(BesselTransform(0, _R, weighted_r), tuple(orbitals))
+
+
+def least_cutoff(pseudo: Pseudopotential) -> int:
+    """The cutoff in Ha above which the atom has under `RESIDUAL_KINETIC_ENERGY` per electron.
+
+    That energy estimates the error of the total energy: Rappe et al., Phys. Rev. B 41, 1227 (1990).
+    """
+    q = np.arange(0, _Q[-1], 0.02)
+    weight_q = sum(one.occupation * one.radial(q) ** 2 for one in solve_atom(pseudo).orbitals)
+    above_q = np.cumsum((weight_q * q**4 / 2)[::-1])[::-1] * q[1] / (2 * np.pi) ** 3
+    return ceil(q[above_q >= RESIDUAL_KINETIC_ENERGY * pseudo.valence].max(initial=0) ** 2 / 2)
 
 
 def _channel(pseudo: Pseudopotential, l: int, occupations: list[float]) -> _Channel:

@@ -1,5 +1,6 @@
 """What users can set, checked and converted to atomic units. Private."""
 
+from daskisdf.settings.atoms import UserSettings, apply_moments, with_plain_mesh
 from daskisdf.settings.electrons import Settings
 from daskisdf.settings.model import UserModel
 from daskisdf.settings.values import Choice, Count, Kind, Number, Quantity, Switch, Text
@@ -14,4 +15,7 @@ __all__ = [
     "Switch",
     "Text",
     "UserModel",
+    "UserSettings",
+    "apply_moments",
+    "with_plain_mesh",
 ]

@@ -33,30 +33,34 @@ _MIXING = Choice(
     aliases={"plain": "pulay", "diis": "pulay", "anderson": "pulay", "TF": "kerker"},
     nearest_to={"broyden": "pulay", "local-TF": "kerker"},
 )
+_EXCHANGE = Choice("auto", "isdf", "exact", aliases={"direct": "exact"})
 _WEIGHT = Choice("ssm", "sm", "scm", "sqm", "psm", "nao", otherwise=Number(most=16))
 _SmallEnergy = Annotated[float, Quantity(most=1, dimension="energy")]
 _Mesh = tuple[int, int, int]
+KPTS, KPTS_SHIFT = Triple(Count(1, 100)), Triple(Count(0, 1))
 
 
 class Settings(UserModel):
-    """Energies are in hartree and `omega` is in 1/bohr."""
+    """The settings that the core reads and a store keeps, in Hartree atomic units."""
 
+    aliases: ClassVar[Mapping[str, str]] = {"nbands": "bands", "exx_fraction": "exact_fraction"}
     foreign_names: ClassVar[Mapping[str, str]] = {
         foreign: name
         for name, others in {
             "xc": "functional input_dft gga",
-            "exact_fraction": "exx_fraction aexx alpha",
+            "exact_fraction": "aexx alpha",
             "omega": "screening_parameter hfscreen",
             "ecut": "ecutwfc encut cutoff",
             "density_cutoff": "ecutrho",
             "exchange_cutoff": "ecutfock",
             "exchange_divergence": "exxdiv_treatment",
             "pseudopotentials": "pseudo pseudos pseudo_dir setups",
-            "bands": "nbnd nbands",
+            "bands": "nbnd",
             "smearing": "ismear occupations",
             "smearing_width": "degauss sigma width",
             "charge": "tot_charge",
-            "magnetization": "tot_magnetization nupdown nspin ispin spinpol spin magmom",
+            "magnetization": "tot_magnetization nupdown nspin ispin spinpol spin",
+            "moments": "magmom magmoms starting_magnetization",
             "kpts": "k_points kpoints",
             "dispersion": "vdw_corr ivdw",
             "tolerance": "conv_thr ediff convergence",
@@ -92,7 +96,7 @@ class Settings(UserModel):
         "or one folder or GTH family for all. Default: GTH for the functional.",
     )
     bands: Annotated[int, Count(1, 10**6)] | None = Field(
-        None, description="Bands of each spin. Default: the occupied ones, and more with smearing."
+        None, description="Bands per spin. Default: the occupied ones, and more with smearing."
     )
     smearing: Annotated[str, _SMEARING] | None = Field(
         None, description="Smearing of the occupations, for metals. Needs smearing_width."
@@ -108,12 +112,8 @@ class Settings(UserModel):
         description="N(up) - N(down), held fixed. This, or initial moments on the atoms, "
         "turns spin on.",
     )
-    kpts: Annotated[_Mesh, Triple(Count(1, 100))] = Field(
-        (1, 1, 1), description="The mesh of k-points, centred on Gamma unless shifted."
-    )
-    kpts_shift: Annotated[_Mesh, Triple(Count(0, 1))] = Field(
-        (0, 0, 0), description="1 shifts the mesh by half a step along that axis."
-    )
+    kpts: Annotated[_Mesh, KPTS] = (1, 1, 1)
+    kpts_shift: Annotated[_Mesh, KPTS_SHIFT] = (0, 0, 0)
     orbitals: Annotated[str, Choice("auto", "real", "complex")] = Field(
         "auto", description="The type of the orbitals; auto is real wherever that is exact."
     )
@@ -123,8 +123,10 @@ class Settings(UserModel):
     dispersion_scale: Annotated[float, Number(0, 10)] | None = Field(
         None, description="The factor s6 of D2. Default: the functional's."
     )
-    exchange: Annotated[str, Choice("auto", "isdf", "exact")] = Field(
-        "auto", description="How exact exchange is computed; auto takes the cheaper for this size."
+    exchange: Annotated[str, _EXCHANGE] = Field(
+        "auto",
+        description="How exact exchange is computed: by ISDF, or direct, which is also called "
+        "exact; auto takes the cheaper for this size.",
     )
     exchange_cutoff: Annotated[float | str, Choice("auto", "full", otherwise=Cutoff())] = Field(
         "auto", description="Cutoff of the pair densities, from ecut to 4 x ecut, which is full."
@@ -144,7 +146,7 @@ class Settings(UserModel):
     )
     fit_tolerance: _SmallEnergy = Field(
         2e-5,
-        description="Fit error of the exchange energy for each atom, before the probe correction.",
+        description="Fit error of the exchange energy per atom, before the probe correction.",
     )
     points: Annotated[str, Choice("kmeans", "qrcp", aliases={"k-means": "kmeans"})] = Field(
         "kmeans", description="How the interpolation points are chosen."
@@ -157,7 +159,7 @@ class Settings(UserModel):
     )
     tolerance: _SmallEnergy | None = Field(
         None,
-        description='Convergence of the energy for each atom, such as "1e-10 Ha". '
+        description='Convergence of the energy per atom, such as "1e-10 Ha". '
         "Default: what the default accuracy of energy and forces needs.",
     )
     max_iterations: Annotated[int, Count(1, 10**6)] = Field(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from daskisdf.errors import InputError
-from daskisdf.settings.values import Kind, nearest, spelling
+from daskisdf.settings.values import Kind, nearest, plain, spelling
 
 
 class UserModel(BaseModel):
@@ -19,6 +19,8 @@ class UserModel(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
+    # Second names of fields, accepted wherever the first are. Output has the first.
+    aliases: ClassVar[Mapping[str, str]] = {}
     # What other programs call a field; used only to answer an unknown name.
     foreign_names: ClassVar[Mapping[str, str]] = {}
 
@@ -37,18 +39,32 @@ class UserModel(BaseModel):
         """The same values under the fields' own names, so that mappings can be merged."""
         named: dict[str, Any] = {}
         for key, value in values.items():
-            name = spelling(str(key))
+            name = cls.aliases.get(spelling(str(key)), spelling(str(key)))
             if name not in cls.model_fields:
-                guess = cls.foreign_names.get(name) or nearest(name, cls.model_fields)
+                guess = cls.foreign_names.get(name) or nearest(name, cls.names())
                 valid = f"The settings are {', '.join(cls.model_fields)}."
                 raise InputError(
                     f"There is no setting {key!r:.60}. "
                     + (f"Did you mean {guess!r}?" if guess else valid)
                 )
-            if name in named:
-                raise InputError(f"{name} is given twice, in two spellings. Keep one.")
-            named[name] = value
+            if named.get(name) is None:
+                named[name] = value
+            elif value is not None and cls.read(name, value) != cls.read(name, named[name]):
+                raise InputError(
+                    f"{name} is given twice, as {named[name]!r:.30} and as {key} = {value!r:.30}. "
+                    "Keep one."
+                )
         return named
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [*cls.model_fields, *cls.aliases]
+
+    @classmethod
+    def read(cls, name: str, value: Any) -> Any:
+        """The value of one field in its inner form, checked by itself; `None` if it is not set."""
+        value, kind = cls._given({name: value}).get(name), cls.kind(name)
+        return value if value is None or kind is None else kind.read(plain(value), name)
 
     @classmethod
     def kind(cls, name: str) -> Kind | None:

@@ -30,6 +30,11 @@ def spelling(word: str) -> str:
     return re.sub(r"[-_\s]+", "_", plain_text(word).lower())
 
 
+def plain(value: Any) -> Any:
+    """NumPy's numbers and arrays as Python's."""
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
 def nearest(word: str, valid: Iterable[str]) -> str | None:
     words = {spelling(each): each for each in valid}
     matches = difflib.get_close_matches(spelling(word)[:80], words, n=1, cutoff=0.55)
@@ -55,9 +60,7 @@ class Kind:
 
     def __get_pydantic_core_schema__(self, source: object, handler: object) -> CoreSchema:
         def validate(value: Any, info: core_schema.ValidationInfo) -> Any:
-            if isinstance(value, np.generic | np.ndarray):
-                value = value.tolist()
-            return self.read(value, info.field_name or "value")
+            return self.read(plain(value), info.field_name or "value")
 
         return core_schema.with_info_plain_validator_function(
             validate, serialization=core_schema.plain_serializer_function_ser_schema(self.write)
@@ -224,7 +227,7 @@ class Text(Kind):
 
 
 class ByElement(Text):
-    """One name or path for all elements, or one for each: a mapping or "Si=si.upf,O=o.upf"."""
+    """One name or path for all elements, or one per element: a mapping or "Si=si.upf,O=o.upf"."""
 
     metavar = "NAME|FOLDER|EL=FILE,..."
 
@@ -235,13 +238,19 @@ class ByElement(Text):
         elif isinstance(value, Mapping):
             pairs = [list(pair) for pair in value.items()]
         else:
-            return super().read(value, name)
-        by_element: dict[str, str] = {}
+            return self.read_whole(value, name)
+        by_element = {}
         for key, entry in pairs:
             element = str(key).strip().capitalize()
             if element not in chemical_symbols[1:]:
                 raise InputError(f"{name}: {key!r:.30} is not the symbol of an element.")
             if element in by_element:
                 raise InputError(f"{name} names {element} twice. Keep one.")
-            by_element[element] = super().read(entry, f"{name} of {element}")
+            by_element[element] = self.read_entry(entry, f"{name} of {element}")
         return by_element
+
+    def read_entry(self, value: Any, name: str) -> Any:
+        return super().read(value, name)
+
+    def read_whole(self, value: Any, name: str) -> Any:
+        return super().read(value, name)

@@ -105,8 +105,9 @@ def test_an_optimiser_gets_warm_starts(tmp_path):
         lambda atoms: atoms.set_atomic_numbers([2, 2]),
         lambda atoms: atoms.set_initial_magnetic_moments([1, 1]),
         lambda atoms: atoms.calc.set(ECUT="6 Ha"),
+        lambda atoms: atoms.calc.set(moments="H=1"),
     ],
-    ids=["cell", "numbers", "moments", "settings"],
+    ids=["cell", "numbers", "moments", "settings", "setting of moments"],
 )
 def test_other_changes_than_positions_start_afresh(change):
     atoms = hydrogen()

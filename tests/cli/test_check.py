@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from daskisdf.jobs.parameters import PARAMETERS
-from daskisdf.settings import Settings
+from daskisdf.settings import Settings, UserSettings
 
 PW_INPUT = """\
 &control calculation='scf' /
@@ -60,6 +60,47 @@ def test_pseudopotentials_for_several_elements(daskisdf, between):
     assert chosen == {"Li": "GTH-PBE-q3", "H": "GTH-PADE-q1"}
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "h2.xyz --nbands 3 --exx-fraction 0.3 --exchange direct --kpts size=2 3 1 --ecut 5 Ha",
+        "--kpts size=2x3x1 gamma=no --kpts-shift 1 0 0 h2.xyz --ecut 5 Ha --nbands 3 --bands 3 "
+        "--exact-fraction .3 --exchange exact",
+        "job.toml --nbands 3",
+        """job.toml --bands 3 --kpts '{"size": [2, 3, 1]}'""",
+    ],
+)
+def test_the_names_of_other_programs(daskisdf, line):
+    Path("job.toml").write_text(
+        'structure = "h2.xyz"\necut = "5 Ha"\nnbands = 7\nexx_fraction = 0.3\nexchange = "direct"\n'
+        "kpts = { size = [2, 3, 1] }\n"
+    )
+    mesh = {"kpts": (2, 3, 1), "kpts_shift": (1, 0, 0)}
+    expected = Settings(ecut="5 Ha", bands=3, exact_fraction=0.3, exchange="exact", **mesh)
+    assert checked(daskisdf, line)["settings"] == expected.as_input()
+
+
+def test_two_names_with_two_values_are_refused(daskisdf):
+    done = daskisdf("check h2.xyz --ecut 5 Ha --bands 3 --nbands 4")
+    assert done.exit_code == 2
+    assert "given twice" in done.stderr
+
+
+@pytest.mark.parametrize("moments", ["-1 -1", "H=-1", "-1,-1", "'[-1, -1]'"])
+@pytest.mark.parametrize("file", ["h2.xyz", "pw.in --pseudopotentials gth-pbe"])
+def test_moments_turn_spin_on(daskisdf, file, moments):
+    Path("pw.in").write_text(PW_INPUT)
+    done = daskisdf(f"check --moments {moments} {file} --ecut 5 Ha --json")
+    assert (json.loads(done.stdout)["spins"], json.loads(done.stdout)["bands"]) == (2, 2)
+
+
+def test_a_low_cutoff_is_named_by_check_and_by_a_run(daskisdf):
+    (note,) = checked(daskisdf, "h2.xyz --ecut 5 Ha")["notes"]
+    assert "too low" in note
+    assert note in daskisdf("scf h2.xyz --ecut 5 Ha --xc PBE --quiet").stderr
+    assert checked(daskisdf, "h2.xyz --ecut 20 Ha")["notes"] == []
+
+
 def test_flags_override_a_job_file(daskisdf):
     Path("job.toml").write_text(
         'command = "md"\nstructure = "h2.xyz"\nECUT = "5 Ha"\nxc = "PBE"\nsteps = 9\n'
@@ -83,7 +124,7 @@ def test_a_pw_input_that_cannot_run_still_shows_its_structure(daskisdf):
 @pytest.mark.parametrize("command", PARAMETERS)
 def test_every_setting_is_a_flag(daskisdf, command):
     words = daskisdf(f"{command} --help").stdout.split()
-    names = [*Settings.model_fields, *PARAMETERS[command].model_fields]
+    names = [*UserSettings.names(), *PARAMETERS[command].model_fields]
     assert {"--" + name.replace("_", "-") for name in names} <= set(words)
 
 

@@ -59,9 +59,17 @@ def test_ways_to_write_a_unit(read, ecut):
     assert Settings.parse(read(f"ecut = {ecut}").settings).ecut == pytest.approx(20)
 
 
-@pytest.mark.parametrize("moments", ["[0, -1.5]", "{ cl = -1.5 }"])
+@pytest.mark.parametrize("moments", ["[0, -1.5]", "{ cl = -1.5 }", "'Cl=-1.5'"])
 def test_moments(read, moments):
     assert list(read(f"moments = {moments}").atoms.get_initial_magnetic_moments()) == [0, -1.5]
+
+
+def test_a_mesh_beside_the_file_replaces_the_shift_of_a_dictionary(read):
+    text = "kpts = { size = [2, 2, 2] }"
+    assert read(text).settings == {"kpts": [2, 2, 2], "kpts_shift": [1, 1, 1]}
+    assert read(text, overrides={"kpts": "4 4 4"}).settings == {"kpts": "4 4 4"}
+    job = read("kpts_shift = [1, 1, 1]", overrides={"kpts": "size=2x2x2,gamma=true"})
+    assert job.settings == {"kpts": [2, 2, 2], "kpts_shift": [0, 0, 0]}
 
 
 def test_a_bare_structure_is_a_job_without_a_command(read, tmp_path):
@@ -83,6 +91,8 @@ def test_a_bare_structure_is_a_job_without_a_command(read, tmp_path):
         ("command = 'relax'\ntimestep = 1", "timestep belongs to md"),
         ("steps = 5", "does not say what to run"),
         ("xc = 'pbe'\nXC = 'hf'", "xc is given twice"),
+        ("bands = 4\nnbands = 5", "bands is given twice"),
+        ("nbands = 0", "line 2: bands must be at least 1"),
         ("[md]\n[relax]", "command is given twice"),
         ("moments = [1]", "line 2: .*list of 2 numbers"),
         ("moments = { Fe = 1 }", "'Fe', which the structure lacks"),

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskisdf import InputError
-from daskisdf.settings import Settings
+from daskisdf.settings import Settings, UserSettings
 
 EVERYDAY = {
     "XC": "pbe0",
@@ -53,6 +53,12 @@ def test_pseudopotentials_on_one_line():
     assert read.pseudopotentials == {"Si": "my files/a,b.upf", "O": "GTH-PBE-q6"}
 
 
+def test_second_names_give_the_first():
+    ours = Settings(ecut="5 Ha", bands=8, exact_fraction=0.3, exchange="exact")
+    assert Settings(ecut="5 Ha", NBANDS=8, exx_fraction=0.3, exchange="Direct") == ours
+    assert Settings.parse(ours.as_input() | {"nbands": "8", "exx-fraction": None}) == ours
+
+
 def test_replace_takes_atomic_units_and_checks_them():
     first = Settings(ecut="5 Ha")
     assert first.replace(ecut=7.0, exchange_cutoff=9.0).exchange_cutoff == 9
@@ -70,6 +76,15 @@ def test_replace_takes_atomic_units_and_checks_them():
         ({"exchnage": "isdf"}, "Did you mean 'exchange'"),
         ({"ENCUT": 400}, "Did you mean 'ecut'"),
         ({"ECUT": 400}, "given twice"),
+        ({"bands": 4, "nbands": 5}, "bands is given twice, as 4 and as nbands = 5"),
+        ({"exx_fraction": 0.3, "exact_fraction": 0.25}, "given twice"),
+        ({"kpts": {"size": (2, 2, 2), "density": 3}}, "Keep one"),
+        ({"kpts": {"path": "GX"}}, "size or density"),
+        ({"kpts": "2 2 2 gamma=true"}, "size=4x4x4"),
+        ({"kpts": {"density": 3, "gamma": True}, "kpts_shift": (1, 0, 0)}, "contradicts"),
+        ({"moments": "Fe=up"}, "moments of Fe"),
+        ({"moments": [[0, 0, 1]]}, "moments"),
+        ({"magmom": 2}, "Did you mean 'moments'"),
         ({"xc": "HSE6"}, "Did you mean 'HSE06'"),
         ({"bands": 4.5}, "whole number"),
         ({"kpts": 4}, "three integers"),
@@ -93,7 +108,7 @@ def test_replace_takes_atomic_units_and_checks_them():
 )
 def test_refusals_name_the_remedy(values, message):
     with pytest.raises(InputError, match=message):
-        Settings.parse({"ecut": "10 Ha"} | values)
+        UserSettings.parse({"ecut": "10 Ha"} | values)
 
 
 @pytest.mark.parametrize("name", Settings.model_fields)
@@ -112,9 +127,9 @@ ANYTHING = st.recursive(
 
 
 @settings(derandomize=True, max_examples=200, database=None, deadline=None)
-@given(st.sampled_from(list(Settings.model_fields)), ANYTHING)
+@given(st.sampled_from(UserSettings.names()), ANYTHING)
 def test_any_value_is_refused_or_survives_a_round_trip(name, value):
     read = None
     with contextlib.suppress(InputError):
-        read = Settings.parse({"ecut": "10 Ha", name: value})
-    assert read is None or Settings.parse(read.as_input()) == read
+        read = UserSettings.parse({"ecut": "10 Ha", name: value})
+    assert read is None or UserSettings.parse(read.as_input()) == read
