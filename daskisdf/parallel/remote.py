@@ -4,10 +4,13 @@ from collections import defaultdict
 from typing import Any
 
 import dask
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 from dask.task_spec import Alias, DataNode, Task
-from distributed import Client, Future, wait
+from distributed import Client, Future, Worker, WorkerPlugin, wait
+from threadpoolctl import ThreadpoolController
 
-from daskisdf.parallel.forgetting import SPAN, cut_history, teach_to_forget
+from daskisdf.parallel.lease import Lease
+from daskisdf.parallel.lineage import SPAN, LineageLease, cut_lineage
 from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
 
 # Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
@@ -18,7 +21,7 @@ def run_on_cluster(
     client: Client, graph: Graph, kept: list[Any], fetched: list[Any]
 ) -> dict[Any, Any]:
     """Futures for the `kept` keys and values for the `fetched` ones."""
-    teach_to_forget(client)
+    _prepare(client)
     # The driver adds two parts sooner than a worker could be told to.
     sums = {key: graph[key] for key in fetched if _is_short_sum(graph[key]) and key not in kept}
     parts = [part for key in fetched for part in (sums[key].dependencies if key in sums else [key])]
@@ -29,8 +32,31 @@ def run_on_cluster(
         for future in wait([futures[key] for key in fresh]).done:
             if future.status != "finished":
                 future.result()
-        cut_history(client, fresh)
+        cut_lineage(client, fresh)
     return {key: futures[key] for key in kept} | {key: values[key] for key in fetched}
+
+
+def _prepare(client: Client) -> None:
+    """Take the leases that our graphs need. A client that reconnects has lost them."""
+    if client.extensions.get(__name__) is not client.scheduler_comm:
+        LineageLease().take(client)
+        Lease("daskisdf-blas", _OneBlasThread()).take(client)
+        client.extensions[__name__] = client.scheduler_comm
+
+
+class _OneBlasThread(WorkerPlugin):
+    """Tasks fill a worker's cores. Only a nanny limits BLAS, and only if nobody says otherwise."""
+
+    idempotent = True
+
+    def setup(self, worker: Worker) -> None:
+        blas = ThreadpoolController().select(user_api="blas")
+        # Workers may share a process, and only the first finds the limits to go back to.
+        threaded = [each["filepath"] for each in blas.info() if each["num_threads"] > 1]
+        self._limits = blas.select(filepath=threaded).limit(limits=1)
+
+    def teardown(self, worker: Worker) -> None:
+        self._limits.restore_original_limits()
 
 
 def _is_short_sum(task: Any) -> bool:
