@@ -44,7 +44,10 @@ def gth_on_mesh(symbol, r, entry="GTH-PBE"):
 def upf_text(
     symbol="Si", *, version=2, core=0.0, functional="SLA PW PBX PBC", kind="NC", spin_orbit=False
 ):
-    """A UPF file of the element's GTH-PBE entry, with a Gaussian core of `core` electrons."""
+    """A UPF file of the element's GTH-PBE entry, with a Gaussian core of `core` electrons.
+
+    `spin_orbit` splits each projector with l > 0 into a pair of j, of unlike shapes and strengths.
+    """
     r = np.exp(-7 + 0.0125 * np.arange(801))
     valence, local, shells = gth_on_mesh(symbol, r)
     betas = [(momentum, r * p) for momentum, _, projectors in shells for p in projectors]
@@ -52,6 +55,17 @@ def upf_text(
     for _, coupling, _ in shells:
         dij[start : start + len(coupling), start : start + len(coupling)] = 2 * coupling
         start += len(coupling)
+    j = []
+    if spin_orbit:
+        strengths, rotation = zip(*(np.linalg.eigh(2 * h) for _, h, _ in shells), strict=True)
+        betas, diagonal = [], []
+        for (momentum, _, projectors), ds, turn in zip(shells, strengths, rotation, strict=True):
+            for strength, beta in zip(ds, turn.T @ (r * np.array(projectors)), strict=True):
+                for half in (-0.5, 0.5) if momentum else (0.5,):
+                    betas.append((momentum, beta * (1 + 0.2 * half * r * bool(momentum))))
+                    diagonal.append(strength * (1 - 0.8 * half * bool(momentum)))
+                    j.append(momentum + half)
+        dij = np.diag(diagonal)
     l_max = max((momentum for momentum, _ in betas), default=0)
     arrays = (
         f"<PP_MESH>\n{_block('PP_R', r)}{_block('PP_RAB', 0.0125 * r)}</PP_MESH>\n"
@@ -70,7 +84,7 @@ def upf_text(
         ) + "\n".join(
             ["<PP_DIJ>", f"{len(entries)} Number of nonzero Dij", *entries, "</PP_DIJ>\n"]
         )
-        momenta = "".join(f"{momentum} {momentum + 0.5}\n" for momentum, _ in betas)
+        momenta = "".join(f"{beta[0]} {each}\n" for beta, each in zip(betas, j, strict=False))
         return (
             info
             + "\n".join(
@@ -87,6 +101,12 @@ def upf_text(
         )
         for index, (momentum, beta) in enumerate(betas, 1)
     ) + _block("PP_DIJ", dij.ravel())
+    if spin_orbit:
+        rows = (
+            f'<PP_RELBETA.{i + 1} index="{i + 1}" lll="{betas[i][0]}" jjj="{each}"/>\n'
+            for i, each in enumerate(j)
+        )
+        guess += f"<PP_SPIN_ORB>\n{''.join(rows)}</PP_SPIN_ORB>\n"
     return (
         f'<UPF version="2.0.1">\n{info}<PP_HEADER element="{symbol}" pseudo_type="{kind}"\n'
         f'is_ultrasoft="F" is_paw="F" has_so="{"FT"[spin_orbit]}" functional="{functional}"\n'

@@ -6,29 +6,20 @@ Version 1 is no XML and version 2 often not well-formed, so sections are found b
 # ruff: noqa: E741
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import erf
 
-from daskisdf.pseudo.potential import (
-    HIGHEST_L,
-    ProjectorShell,
-    Pseudopotential,
-    PseudoSource,
-)
+from daskisdf.pseudo.potential import HIGHEST_L, ProjectorShell, Pseudopotential, PseudoSource
 from daskisdf.pseudo.radial import BesselTransform, simpson_weights
 
 RYDBERG = 0.5
 MESH_CUT = 10.0  # bohr; pw.x integrates no further, since the tails are numerical noise
 
 _ATTRIBUTES = r"""(?:"[^"]*"|'[^']*'|[^>"'])*"""
-
-
-@dataclass(frozen=True)
-class _Projector:
-    l: int
-    r_times_beta: np.ndarray
+# The l of each projector, r times each projector on the mesh, and their coupling D_ij in Ry.
+_Projectors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def is_upf(text: str) -> bool:
@@ -43,10 +34,10 @@ def element_of(text: str) -> str | None:
 
 
 def read_upf(source: PseudoSource) -> Pseudopotential:
-    """Raises ValueError, with the cause, for a damaged or unsupported file."""
+    """The file's pseudopotential. A damaged or unsupported one raises ValueError with the cause."""
     text = _without_comments(source.text)
     header = _header(text)
-    _refuse_unsupported(text, header)
+    _refuse_unsupported(header)
     valence, size = _number(header, "z_valence"), int(_number(header, "mesh_size"))
     r, dr = _array(text, "PP_R", size), _array(text, "PP_RAB", size)
     if size < 5 or r[0] < 0 or (np.diff(r) <= 0).any():
@@ -61,8 +52,14 @@ def read_upf(source: PseudoSource) -> Pseudopotential:
     if _is_true(header, "core_correction"):
         density = _array(text, "PP_NLCC", size)[near]
         core = BesselTransform(0, r[near], weights * r[near] ** 2 * density)
-    read_projectors = _projectors_v1 if "version_1" in header else _projectors_v2
-    count = int(_number(header, "number_of_proj"))
+    shells: tuple[ProjectorShell, ...] = ()
+    if count := int(_number(header, "number_of_proj")):
+        read_projectors = _projectors_v1 if "version_1" in header else _projectors_v2
+        projectors = read_projectors(text, count, size)
+        j = _total_momenta(text, count)
+        if j.any() or _is_true(header, "has_so"):
+            projectors = _without_spin_orbit(j, *projectors)
+        shells = _shells(r, dr, *projectors)
     return Pseudopotential(
         symbol=header.get("element", "").capitalize(),
         name=source.name,
@@ -70,49 +67,67 @@ def read_upf(source: PseudoSource) -> Pseudopotential:
         ion_width=1.0,
         short_range=BesselTransform(0, r[near], short_range),
         local_at_zero=4 * np.pi * float(weights @ (r[near] * (r_times_v + valence))),
-        projectors=_shells(r, dr, *read_projectors(text, count, size)) if count else (),
+        projectors=shells,
         core=core,
         functional=header.get("functional", ""),
     )
 
 
-def _refuse_unsupported(text: str, header: dict[str, str]) -> None:
+def _refuse_unsupported(header: dict[str, str]) -> None:
     kind = header.get("pseudo_type", "").upper()
     if kind == "PAW" or _is_true(header, "is_paw"):
         raise ValueError("it is a PAW data set, which is not supported")
     if kind in ("US", "USPP") or _is_true(header, "is_ultrasoft"):
         raise ValueError("it is ultrasoft, which is not supported")
-    if _is_true(header, "has_so") or _has_total_momenta(text):
-        raise ValueError("it is fully relativistic, and spin-orbit coupling is not supported")
     if kind == "1/R" or _is_true(header, "is_coulomb"):
         raise ValueError("it is a bare Coulomb potential, which is not supported")
     if kind not in ("NC", "SL"):
         raise ValueError(f"its type is '{kind}', not norm-conserving (NC)")
 
 
-def _has_total_momenta(text: str) -> bool:
-    """Version 1 lists `l j` of each projector; j is 0 in a file without spin-orbit terms."""
-    lines = [
-        line.split() for _, body in _sections(text, "PP_ADDINFO") for line in body.splitlines()
-    ]
-    return any(len(words) == 2 and _floats(words[1], "PP_ADDINFO")[0] > 0 for words in lines)
+def _total_momenta(text: str, count: int) -> np.ndarray:
+    """The j of each projector; none, or zeros, in a file without spin-orbit terms."""
+    rows = [row.split() for _, body in _sections(text, "PP_ADDINFO") for row in body.splitlines()]
+    words = [row[1] for row in rows if len(row) == 2]  # version 1 lists `l j`
+    for index in range(1, count + 1):
+        words += [found.get("jjj", "") for found, _ in _sections(text, f"PP_RELBETA.{index}")]
+    return _floats(" ".join(words), "list of j")
+
+
+def _without_spin_orbit(
+    j: np.ndarray, momenta: np.ndarray, betas: np.ndarray, coupling: np.ndarray
+) -> _Projectors:
+    """One projector for each pair j = l -+ 1/2, averaged as pw.x does without `lspinorb`.
+
+    With weights w = (2j + 1) / (4l + 2), D = sum w D_j and beta = sum w sqrt(D_j / D) beta_j.
+    """
+    firsts = np.flatnonzero((momenta == 0) | (np.cumsum(momenta != 0) % 2 == 1))
+    strengths, averaged = np.diag(coupling), []
+    if len(j) != len(momenta) or (coupling != np.diag(strengths)).any():
+        raise ValueError("its spin-orbit projectors lack their j, or PP_DIJ is not diagonal")
+    for first, l in zip(firsts, momenta[firsts], strict=True):
+        pair = slice(first, first + (2 if l else 1))
+        if l and sorted(zip(momenta[pair], j[pair], strict=True)) != [(l, l - 0.5), (l, l + 0.5)]:
+            raise ValueError("its spin-orbit projectors do not come in pairs of j = l -+ 1/2")
+        if strengths[pair].prod() < 0 < l:
+            raise ValueError("a pair of its spin-orbit projectors differs in sign, and has no mean")
+        weights = (2 * j[pair] + 1) / (4 * l + 2) if l else np.ones(1)
+        mean = weights @ strengths[pair]
+        averaged.append((mean, (weights * np.sqrt(strengths[pair] / (mean or 1))) @ betas[pair]))
+    means, rows = zip(*averaged, strict=True)
+    return momenta[firsts], np.array(rows), np.diag(means)
 
 
 def _shells(
-    r: np.ndarray, dr: np.ndarray, projectors: list[_Projector], coupling: np.ndarray
+    r: np.ndarray, dr: np.ndarray, momenta: np.ndarray, betas: np.ndarray, coupling: np.ndarray
 ) -> tuple[ProjectorShell, ...]:
-    momenta = np.array([projector.l for projector in projectors])
     if momenta.min() < 0 or momenta.max() > HIGHEST_L:
         raise ValueError("it has projectors other than s, p, d and f")
     if not np.allclose(coupling, coupling.T, atol=1e-6):
         raise ValueError("its PP_DIJ is not symmetric")
-    reach = max(len(projector.r_times_beta) for projector in projectors)
-    if reach < 3:
+    if (reach := betas.shape[1]) < 3:
         raise ValueError("its projectors are empty")
-    values = np.zeros((len(projectors), reach))
-    for row, projector in zip(values, projectors, strict=True):
-        row[: len(projector.r_times_beta)] = projector.r_times_beta
-    weighted = values * r[:reach] * simpson_weights(dr[:reach])
+    weighted = betas * r[:reach] * simpson_weights(dr[:reach])
     shells = []
     for l in sorted(set(momenta.tolist())):
         own = momenta == l
@@ -122,8 +137,8 @@ def _shells(
     return tuple(shells)
 
 
-def _projectors_v1(text: str, count: int, size: int) -> tuple[list[_Projector], np.ndarray]:
-    projectors = []
+def _projectors_v1(text: str, count: int, size: int) -> _Projectors:
+    momenta, betas = [], []
     for _, body in _sections(text, "PP_BETA"):
         lines = body.strip().splitlines()
         if len(lines) < 3:
@@ -131,10 +146,10 @@ def _projectors_v1(text: str, count: int, size: int) -> tuple[list[_Projector], 
         l, reach = _leading(lines[0], 2, "PP_BETA")[1], _leading(lines[1], 1, "PP_BETA")[0]
         if reach < 3 or not (reach.is_integer() and l.is_integer()):
             raise ValueError("a PP_BETA does not give its angular momentum and its length")
-        values = _leading(" ".join(lines[2:]), min(int(reach), size), "PP_BETA")
-        projectors.append(_Projector(int(l), values))
-    if len(projectors) != count:
-        raise ValueError(f"it announces {count} projectors and holds {len(projectors)}")
+        momenta.append(int(l))
+        betas.append(_leading(" ".join(lines[2:]), min(int(reach), size), "PP_BETA"))
+    if len(betas) != count:
+        raise ValueError(f"it announces {count} projectors and holds {len(betas)}")
     first, *entries = _section(text, "PP_DIJ")[1].strip().splitlines() or [""]
     entries = [entry for entry in entries if entry.strip()]
     if _leading(first, 1, "PP_DIJ")[0] != len(entries):
@@ -145,10 +160,10 @@ def _projectors_v1(text: str, count: int, size: int) -> tuple[list[_Projector], 
         if not (1 <= i <= count and 1 <= j <= count):
             raise ValueError("its PP_DIJ names a projector that is not there")
         coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = value
-    return projectors, coupling
+    return np.array(momenta), _table(betas, max(map(len, betas))), coupling
 
 
-def _projectors_v2(text: str, count: int, size: int) -> tuple[list[_Projector], np.ndarray]:
+def _projectors_v2(text: str, count: int, size: int) -> _Projectors:
     found = []
     for index in range(1, count + 1):
         tag = f"PP_BETA.{index}"
@@ -158,10 +173,15 @@ def _projectors_v2(text: str, count: int, size: int) -> tuple[list[_Projector], 
         if len(values) not in (size, reach):
             raise ValueError(f"its {tag} holds {len(values)} numbers, not {size}")
         found.append((int(_number(attributes, "angular_momentum")), values, reach or size))
+    momenta, betas, reaches = zip(*found, strict=True)
+    coupling = _array(text, "PP_DIJ", count * count).reshape(count, count)
     # pw.x integrates every projector as far as the one that reaches furthest.
-    furthest = min(max(reach for _, _, reach in found), size)
-    projectors = [_Projector(momentum, values[:furthest]) for momentum, values, _ in found]
-    return projectors, _array(text, "PP_DIJ", count * count).reshape(count, count)
+    return np.array(momenta), _table(betas, min(max(reaches), size)), coupling
+
+
+def _table(rows: Sequence[np.ndarray], length: int) -> np.ndarray:
+    """The rows, cut or filled with zeros to one length."""
+    return np.array([np.pad(row, (0, length))[:length] for row in rows])
 
 
 def _header(text: str) -> dict[str, str]:

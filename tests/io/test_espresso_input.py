@@ -10,6 +10,7 @@ from upf_files import write_upf
 
 from daskisdf import DaskISDF
 from daskisdf.errors import InputError
+from daskisdf.io.espresso.potentials import our_functional
 from daskisdf.io.espresso.symmetry import find_symmetry
 from daskisdf.io.job import read_job
 from daskisdf.io.structures import read_structure
@@ -110,6 +111,72 @@ def test_masses_moments_velocities_and_fixed_atoms():
     assert list(atoms.constraints[0].index) == [0]
 
 
+@pytest.mark.parametrize(
+    ("given", "moments"), [("1", [1, 0]), ("-1, 0.5", [-1, 0.5]), ("0.5, 2", [0.5, 2])]
+)
+def test_a_starting_magnetization_of_one_makes_all_bohr_magnetons(given, moments):
+    atoms = parse_structure(edited(SALT, "(1) = -0.5", f" = {given}"))
+    assert list(atoms.get_initial_magnetic_moments()) == moments
+    assert ("7.2" in " ".join(atoms.info.get("notes", []))) == ("2" not in given)
+
+
+def test_a_smaller_starting_magnetization_is_a_share_of_the_files_valence(read):
+    text = adding(edited(METAL, "Al ", "Fe "), "nspin=2 starting_magnetization(1)=0.25")
+    job = read(text, pseudopotentials="GTH-PBE-q16")
+    assert job.atoms.get_initial_magnetic_moments() == pytest.approx([4])
+
+
+# What pw.x 7.5 makes of each name; the last two need it built with libxc.
+@pytest.mark.parametrize(
+    ("name", "xc"),
+    [
+        *(("hf+noc", "HF"), ("HF+NOC+NOGX+NOGC", "HF"), ("hf+pz", None)),
+        *(("sla+pw+pbx+pbc", "PBE"), ("pw+sla+pbc+pbx", "PBE"), ("sla+pw+pbe", "PBE")),
+        *(("pbx+pbc", None), ("sla+pw+pbx+pbc+vdw1", None), ("sla+pw+pbx+hse+pbc", None)),
+        *(("pb0x+pw+pbc", "PBE0"), ("sla-pw-hse-pbc", "HSE06"), ("hse+pbc", None)),
+        *(("sla+pz", "LDA"), ("pz+nogx", None), ("sla+pw", None)),
+        ("XC-001I-004I-012I-004I-000I-000I", "HSE06"),
+        ("XC-001I-004I-003I-004I-001I-000I", None),
+        ("XC-001L-004L-003L-004L-000I-000I", None),
+        ("XC-000I-000I-101L-130L-000I-000I", "PBE"),
+        ("XC-001L-009L-000I-000I-000I-000I", "LDA"),
+    ],
+)
+def test_functionals_spelled_in_parts(name, xc):
+    assert our_functional(name) == xc
+
+
+@pytest.mark.parametrize("name", ["dft-d2", "DFT-D2", "d2", "GRIMME-D2"])
+def test_spellings_that_leave_d2_off_in_pwx_do_so_here(read, name):
+    job = read(adding(SILICON, f"vdw_corr='{name}'"))
+    assert "dispersion" not in job.settings
+    assert "applies no dispersion correction" in " ".join(job.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "matters", "idle"),
+    [
+        ("scf_must_converge", ".false.", ".true."),
+        ("exx_maxstep", "1", "200"),
+        ("startingpot", "'file'", "'atomic'"),
+        ("starting_charge", "0.5", "0"),
+        ("nr2s", "15", "0"),
+        ("tbeta_smoothing", "T", "F"),
+        ("etot_conv_thr", "1d-8 calculation='relax'", "1d-8"),
+    ],
+)
+def test_what_changes_the_result_of_pwx_is_not_called_harmless(read, name, matters, idle):
+    for value, start in (matters, "Not followed"), (idle, "Ignored"):
+        (note,) = (note for note in read(adding(METAL, f"{name}={value}")).notes if name in note)
+        assert note.startswith(start)
+
+
+def test_a_restart_says_whose_positions_it_takes(read):
+    text = adding(METAL, "restart_mode='restart'")
+    assert "saved run" in " ".join(read(text).notes)
+    assert "saved run" not in " ".join(read(adding(text, "ion_positions='from_input'")).notes)
+
+
 def test_the_pseudopotential_settles_an_ambiguous_label():
     assert str(parse_structure(edited(SALT, "Na.upf", "N.pbe.upf")).symbols) == "NCl"
 
@@ -195,8 +262,17 @@ def test_the_defaults_are_those_of_pwx(read, tmp_path):
         (edited(SILICON, "0.25 0.25 0.25", "0.26 0.24 0.21"), {}, {"grid": None}),
         (edited(METAL, "automatic\n4 4 4 0 0 0", "\n1\n0 0 0 1"), {}, {"kpts": (1, 1, 1)}),
         (edited(METAL, "automatic", "tpiba"), {"kpts": "3 3 3"}, {"kpts": (3, 3, 3)}),
+        (adding(SILICON, "nosym_evc=.true."), {}, {"grid": None}),
+        (adding(SILICON, "vdw_corr='Grimme-D2'"), {}, {"dispersion": "D2"}),
+        (adding(SILICON, "vdw_corr='dft-d2' london=T"), {}, {"dispersion": "D2"}),
+        (adding(METAL, "input_dft='hse'"), {"smearing": "mp"}, {"smearing": "methfessel-paxton"}),
+        (edited(METAL, "1.0d-9", "1.0d+4"), {}, {"tolerance": 1}),
+        (edited(METAL, "1.0d-9", "1.0d-4", "'scf'", "'relax'"), {}, {"tolerance": 5e-7}),
+        (edited(METAL, "1.0d-9", "1.0d-7", "'scf'", "'relax'"), {}, {"tolerance": 5e-9}),
+        (edited(METAL, "'scf'", "'relax'"), {}, {"tolerance": 5e-10}),
+        (edited(METAL, "0.7", "0.1 mixing_mode='TF'"), {}, {"mixing": "auto", "mixing_beta": 0.9}),
     ],
-    ids=range(18),
+    ids=range(27),
 )
 def test_keywords_and_overrides(read, text, overrides, expected):
     settings = Settings.parse(read(text, **overrides).settings)
@@ -294,8 +370,11 @@ def test_the_user_is_told_what_differs(read):
                 "exxdiv_treatment='vcut_ws'",
                 "calculation='vc-relax'",
                 "ecutrho=20",
+                "ion_positions='from_file'",
+                "sci_cb=0.5",
             )
         ),
+        (adding(SILICON, "input_dft='hf' screening_parameter=.2"), "screening_parameter = .2"),
         (adding(SILICON, "ecutwcf=30"), "did you mean ecutwfc"),
         (adding(SILICON, "calculation='md' ion_temperature='andersen'"), "ion_temperature"),
         (adding(SILICON, "calculation='md' restart_mode='restart'"), "restart_mode"),

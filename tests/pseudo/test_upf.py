@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.units import Bohr, Rydberg
 from numpy.testing import assert_allclose
-from upf_files import CORE_RADIUS, upf_text
+from upf_files import CORE_RADIUS, upf_text, write_upf
 
+from daskisdf import DaskISDF
 from daskisdf.errors import InputError
 from daskisdf.pseudo import PseudoSource, parse
 from daskisdf.pseudo.atom import solve_atom
@@ -57,13 +60,36 @@ def test_fortran_numbers_are_read():
     [
         ({"kind": "US"}, "it is ultrasoft"),
         ({"kind": "PAW"}, "it is a PAW"),
-        ({"spin_orbit": True}, "spin-orbit"),
         ({"symbol": "C"}, "for the element C"),
     ],
 )
 def test_unsupported_files_are_refused_by_name(options, cause, version):
     with pytest.raises(InputError, match=cause):
         read(upf_text(version=version, **options))
+
+
+@both_versions
+@pytest.mark.parametrize(("symbol", "pwx_Ry"), [("Si", -14.70810479), ("Ge", -14.07211722)])
+def test_a_fully_relativistic_file_gives_the_energy_of_pwx(tmp_path, symbol, pwx_Ry, version):
+    """The energies are those of pw.x 7.5. Germanium has pairs of p and of d projectors."""
+    file = write_upf(tmp_path / "fr.upf", symbol, version=version, spin_orbit=True)
+    cell = 5.13 * Bohr * np.array([[-1, 0, 1], [0, 1, 1], [-1, 1, 0]])
+    atoms = Atoms([symbol] * 2, Bohr * np.array([[0, 0, 0], [2.6, 2.5, 2.7]]), cell=cell, pbc=True)
+    atoms.calc = DaskISDF(xc="LDA", ecut="8 Ry", pseudopotentials={symbol: str(file)})
+    assert atoms.get_potential_energy() / Rydberg == pytest.approx(pwx_Ry, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('jjj="1.5"', 'jjj="0.5"', "do not come in pairs"),
+        ("PP_RELBETA", "PP_OTHER", "lack their j"),
+        (r"(\d\S+\s+</PP_DIJ>)", r"-\1", "differs in sign"),
+    ],
+)
+def test_spin_orbit_projectors_without_a_mean_are_refused(old, new, cause):
+    with pytest.raises(InputError, match=cause):
+        read(re.sub(old, new, upf_text(spin_orbit=True)))
 
 
 @both_versions

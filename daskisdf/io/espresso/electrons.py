@@ -5,18 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.mesh import read_mesh, read_symmetry, symmetric_grid
 from daskisdf.io.espresso.potentials import find_files, functional_of, load, our_functional
+from daskisdf.io.espresso.structure import moments_are_shares, outer_electrons
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.settings import Settings
 
 _SCREENING = 0.106  # 1/bohr
 _D2_SCALE = 0.75  # for every functional
 _EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
-_DISPERSIONS = {"none": None, "grimme-d2": "D2", "dft-d": "D2", "dft-d2": "D2", "d2": "D2"}
+_D2_NAMES = ("grimme-d2", "Grimme-D2", "DFT-D", "dft-d")  # pw.x knows no other, nor another case
+# In Ry/atom: the most that the setting tolerance takes, and what gives a relaxation good forces.
+_LOOSEST, _FOR_FORCES = 2.0, 1e-8
 _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 
 
@@ -25,15 +29,16 @@ def read_settings(
 ) -> dict[str, Any]:
     """User values for Settings. What `overrides` sets is not asked of the file."""
     values = _cutoffs(found, overrides, notes) | _occupations(found, overrides, notes)
-    values |= _spin(found, values | dict(overrides)) | _dispersion(found, overrides)
+    values |= _spin(found, values | dict(overrides), notes)
+    values |= _dispersion(found, overrides, notes)
     values |= read_mesh(found, atoms, overrides, notes)
     if charge := found.number("tot_charge", 0):
         values["charge"] = charge
-    if threshold := found.number("conv_thr", 0):
-        values["tolerance"] = f"{threshold / len(atoms):.6g} Ry"
+    if "tolerance" not in overrides:
+        values |= _tolerance(found, len(atoms), notes)
     values |= overrides
 
-    xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found)
+    xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found, notes)
     xc = xc or functional_of(load(set(atoms.symbols), _choice(found, atoms, folder, values)), notes)
     values["xc"] = xc
     if hybrid := xc not in ("PBE", "LDA"):
@@ -80,13 +85,19 @@ def _choice(
 def _from_potentials(
     found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The pseudopotentials, and the number of bands that pw.x takes from them."""
+    """The pseudopotentials, and the bands and initial moments that follow from their valence."""
     choice = _choice(found, atoms, folder, values)
     taken: dict[str, Any] = {"pseudopotentials": choice}
-    if "bands" not in values and _is_set(values.get("smearing")):
+
+    def valences() -> np.ndarray:
         potentials = load(set(atoms.symbols), choice)
-        valence = sum(potentials[symbol].valence for symbol in atoms.get_chemical_symbols())
-        electrons = valence - _canonical("charge", values.get("charge", 0))
+        return np.array([potentials[symbol].valence for symbol in atoms.symbols])
+
+    if (moments := atoms.get_initial_magnetic_moments()).any() and moments_are_shares(found):
+        assumed = [outer_electrons(number) for number in atoms.numbers]
+        atoms.set_initial_magnetic_moments(moments * valences() / assumed)
+    if "bands" not in values and _is_set(values.get("smearing")):
+        electrons = float(valences().sum()) - _canonical("charge", values.get("charge", 0))
         taken["bands"] = _default_bands(electrons, values)
     return taken
 
@@ -120,6 +131,18 @@ def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> 
     return values
 
 
+def _tolerance(found: PwInput, atoms: int, notes: list[str]) -> dict[str, Any]:
+    threshold = found.number("conv_thr", 0) / atoms
+    if threshold > _LOOSEST:
+        threshold = _LOOSEST
+        notes.append(f"conv_thr is lowered to {_LOOSEST:g} Ry/atom; that still converges nothing.")
+    is_bfgs = found.word("ion_dynamics", "bfgs") == "bfgs"
+    if found.word("calculation", "scf") == "relax" and is_bfgs:  # pw.x tightens it near the end
+        tightest = threshold / max(found.number("upscale", 100), 1)
+        threshold = max(tightest, min(threshold, _FOR_FORCES))
+    return {"tolerance": f"{threshold:.6g} Ry"} if threshold else {}
+
+
 def _occupations(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     entry, width = found.get("occupations"), found.number("degauss", 0)
     if "smearing" in overrides:
@@ -135,7 +158,7 @@ def _occupations(found: PwInput, overrides: Mapping[str, Any], notes: list[str])
     return {"smearing": found.word("smearing", "gaussian"), "smearing_width": f"{width!r} Ry"}
 
 
-def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
+def _spin(found: PwInput, values: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     spins, total = found.get("nspin"), found.get("tot_magnetization")
     if spins and spins.integer not in (1, 2):
         raise spins.refusal("Only collinear spin is: nspin = 1 or 2.")
@@ -143,10 +166,7 @@ def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
     if "magnetization" in values:
         return {}
     if total and total.number == -1 and polarised and _is_set(values.get("smearing")):
-        raise total.line.error(
-            "tot_magnetization = -1 means 'not fixed' in some versions of pw.x; "
-            "remove it, or give --magnetization -1"
-        )
+        notes.append("tot_magnetization = -1 is held, as in pw.x 7; in older ones it meant 'free'.")
     if total and total.number > -10000 and polarised:
         return {"magnetization": total.number}
     if total and total.number not in (0, -1, -10000):
@@ -158,29 +178,38 @@ def _spin(found: PwInput, values: Mapping[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _dispersion(found: PwInput, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    entry = found.get("vdw_corr")
+def _dispersion(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+    entry, wanted = found.get("vdw_corr"), found.flag("london", False)
     if "dispersion" in overrides:
         wanted = _is_set(overrides["dispersion"])
-    elif entry and entry.word not in _DISPERSIONS:
+    elif entry and entry.text.rstrip() in _D2_NAMES:
+        wanted = True
+    elif entry and entry.word.replace("_", "-") in ("grimme-d2", "dft-d", "dft-d2", "d2"):
+        notes += [
+            f"pw.x does not know vdw_corr = {entry.text!r} and applies no dispersion correction, "
+            "so D2 is off here too. Write 'grimme-d2' to turn it on."
+        ] * (not wanted)
+    elif entry and entry.word not in ("none", ""):
         raise entry.refusal("The only dispersion correction is 'grimme-d2'.")
-    else:
-        wanted = bool(entry and _DISPERSIONS[entry.word]) or found.flag("london", False)
     scale = found.number("london_s6", _D2_SCALE)
     return {"dispersion": "D2", "dispersion_scale": scale} if wanted else {}
 
 
-def _named_functional(found: PwInput) -> str | None:
+def _named_functional(found: PwInput, notes: list[str]) -> str | None:
     entry = found.get("input_dft")
     if entry is None or entry.word == "none":
         return None
+    if entry.word == "hse06":
+        notes.append(
+            "input_dft = 'hse06' is taken as 'hse'. pw.x reads it as HSE's exchange alone."
+        )
     if xc := our_functional(entry.word):
         return xc
     raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
 
 
 def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
-    """With smearing, pw.x adds a fifth to the occupied bands, and at least four."""
+    """pw.x's bands with smearing: a fifth more than the occupied ones, and at least four more."""
     moment = values.get("magnetization")
     if not _is_set(moment):
         majority = (electrons + electrons % 2) / 2 if electrons.is_integer() else electrons / 2
@@ -199,9 +228,13 @@ def _exchange(
     exchange: dict[str, Any] = {"exchange_cutoff": "full"}
     if (fraction := found.number("exx_fraction", -1)) >= 0:
         exchange["exact_fraction"] = fraction
+    screening = found.get("screening_parameter")
     if xc == "HSE06":
-        screening = found.number("screening_parameter", -1)
-        exchange["omega"] = screening if screening >= 0 else _SCREENING
+        exchange["omega"] = screening.number if screening and screening.number >= 0 else _SCREENING
+    elif xc == "HF" and screening and screening.number > 0 and "xc" not in overrides:
+        raise screening.refusal(
+            "With 'hf' it screens the exchange, and only 'hse' is screened here."
+        )
     cutoff = 0 if "ecut" in overrides else found.number("ecutfock", 0)
     if 0 < cutoff < 4 * found.number("ecutwfc", 0):
         exchange["exchange_cutoff"] = f"{cutoff!r} Ry"

@@ -12,6 +12,25 @@ _FORCE_THRESHOLD = 1e-3  # Ry/bohr
 _OPTIMIZERS = {"bfgs": "bfgs", "damp": "fire", "fire": "fire"}
 
 
+def check_start(found: PwInput) -> list[str]:
+    """Notes on where pw.x would start. Positions that it would take from a file are refused."""
+    source = found.get("ion_positions")
+    if source and source.word not in ("default", "from_input"):
+        raise source.refusal(
+            "pw.x's saved runs cannot be read. Put their positions in the input and remove it."
+        )
+    restarts = found.word("restart_mode", "from_scratch") != "from_scratch"
+    if restarts and not (source and source.word == "from_input"):
+        return [
+            "With restart_mode, pw.x takes the positions of its saved run; these are the input's."
+        ]
+    if found.integer("nstep", 1) == 0:
+        return [
+            "With nstep = 0 pw.x only checks the input, as 'daskisdf check' does; a run goes on."
+        ]
+    return []
+
+
 def read_command(found: PwInput) -> str:
     entry = found.get("calculation")
     if entry and entry.word not in ("scf", "relax", "md"):

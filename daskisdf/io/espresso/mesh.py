@@ -35,7 +35,7 @@ def read_mesh(
 
 
 def read_symmetry(found: PwInput, atoms: Atoms) -> Symmetry | None:
-    if found.flag("nosym", False):
+    if found.flag("nosym", False) or found.flag("nosym_evc", False):
         return None
     return find_symmetry(atoms, symmorphic=found.flag("force_symmorphic", False))
 

@@ -11,14 +11,24 @@ from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.text import excerpt
 from daskisdf.pseudo import Pseudopotential, named_source, parse
 
-# How pw.x, and the pseudopotential files that it reads, spell our functionals.
-_FUNCTIONALS = {
-    "HSE06": ("hse", "hse06", "sla pw hse pbc"),
-    "PBE0": ("pbe0", "pb0x pw pb0x pbc"),
-    "PBE": ("pbe", "sla pw pbx pbc", "sla pw pbe pbe"),
-    "LDA": ("pz", "lda", "pade", "sla pz"),
-    "HF": ("hf",),
+# pw.x's indices of local exchange, local correlation, and the gradient corrections to both.
+_FUNCTIONALS: dict[tuple[int, ...], str] = {
+    (1, 4, 12, 4): "HSE06",
+    (6, 4, 8, 4): "PBE0",
+    (1, 4, 3, 4): "PBE",
+    (1, 1, 0, 0): "LDA",
+    (5, 0, 0, 0): "HF",
 }
+_LIBXC: dict[tuple[str, ...], str] = {("101", "130"): "PBE", ("001", "009"): "LDA"}
+_PARTS = (
+    {"nox": 0, "sla": 1, "hf": 5, "pb0x": 6},
+    {"noc": 0, "pz": 1, "pw": 4},
+    {"nogx": 0, "pbx": 3, "pbe": 3, "pb0x": 8, "hse": 12},
+    {"nogc": 0, "pbc": 4, "pbe": 4},
+)
+SHORT_NAMES = {"HSE06": "hse", "PBE0": "pbe0", "PBE": "pbe", "LDA": "pz", "HF": "hf"}
+_WHOLE = {name: xc for xc, name in SHORT_NAMES.items()}
+_WHOLE |= {"hse06": "HSE06", "lda": "LDA", "pade": "LDA"}
 
 
 def find_files(found: PwInput, folder: Path, symbols: set[str]) -> dict[str, str]:
@@ -41,12 +51,25 @@ def load(symbols: set[str], choice: str | Mapping[str, str]) -> dict[str, Pseudo
 
 
 def our_functional(name: str) -> str | None:
-    words = [word for word in re.findall(r"\w+", name.lower()) if word not in ("nogx", "nogc")]
-    return next((xc for xc, names in _FUNCTIONALS.items() if " ".join(words) in names), None)
+    """The xc that pw.x reads in a short name, in parts in any order, or in XC-001I-004I-..."""
+    name = name.strip().lower()
+    if name in _WHOLE:
+        return _WHOLE[name]
+    if re.fullmatch(r"xc(-\d{3}[il]){4}(-000[il]){0,2}", name):
+        if "l" in re.sub("000l", "", name):
+            terms = [term.removesuffix("l") for term in name.split("-")[1:] if term[:3] != "000"]
+            return _LIBXC.get(tuple(terms))
+        return _FUNCTIONALS.get(tuple(map(int, re.findall(r"\d+", name)[:4])))
+    words = set(re.findall(r"\w+", name))
+    indices = [{parts[word] for word in words & parts.keys()} or {0} for parts in _PARTS]
+    is_known = words <= set().union(*_PARTS)
+    return (
+        _FUNCTIONALS.get(tuple(index for each in indices for index in each)) if is_known else None
+    )
 
 
 def functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -> str:
-    """Not their family: Perdew-Wang's LDA, for one, has another energy than Perdew-Zunger's."""
+    """The xc that all were made for, exactly: Perdew-Wang's LDA is not Perdew-Zunger's."""
     functionals = {our_functional(each.functional) for each in potentials.values()}
     xc = functionals.pop()
     if xc is None or functionals:
@@ -64,7 +87,7 @@ def functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -
 
 
 def _places(found: PwInput, folder: Path) -> list[str]:
-    """Where pw.x would look, then the same place as seen from the input."""
+    """The folders to search: where pw.x would look, then the same place as seen from the input."""
     if entry := found.get("pseudo_dir"):
         given = os.path.expanduser(entry.text.strip())  # noqa: PTH111 (never raises)
         places = [Path(given), folder / given]

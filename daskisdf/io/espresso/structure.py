@@ -71,7 +71,7 @@ def read(text: str, request: Request) -> Atoms:
     atoms = assemble(symbols, sites @ unit, cell, found.notes)
     atoms.set_masses(np.array([each.mass for each in species])[kinds])
     if found.integer("nspin", 1) == 2:
-        atoms.set_initial_magnetic_moments(_moments(found, species)[kinds])
+        _set_moments(atoms, found, len(species), kinds)
     if found.word("ion_velocities", "default") == "from_input":
         atoms.set_velocities(_velocities(found, species, kinds))
     elif "ATOMIC_VELOCITIES" in found.cards:
@@ -152,18 +152,28 @@ def _site(row: Line, group: SpaceGroup | None) -> tuple[np.ndarray, list[bool]]:
     return matrix @ values, [flag == "0" for flag in flags or "111"]
 
 
-def _moments(found: PwInput, species: list[Species]) -> np.ndarray:
-    """Up to 1, starting_magnetization is a share of the valence; above, it is the moment."""
+def moments_are_shares(found: PwInput) -> bool:
+    """Whether starting_magnetization is per valence electron, and not in Bohr magnetons."""
+    return all(abs(value) < 1 for value in found.array("starting_magnetization").values())
+
+
+def _set_moments(atoms: Atoms, found: PwInput, count: int, kinds: np.ndarray) -> None:
     given = found.array("starting_magnetization")
-    if not given.keys() <= set(range(1, len(species) + 1)):
-        raise InputError(f"starting_magnetization needs an index from 1 to {len(species)}.")
-    values = np.array([given.get(kind + 1, 0.0) for kind in range(len(species))])
-    if np.abs(values).max() > 1:
-        return values
-    return values * [_outer_electrons(atomic_numbers[each.symbol]) for each in species]
+    if not given.keys() <= set(range(1, count + 1)):
+        raise InputError(f"starting_magnetization needs an index from 1 to {count}.")
+    moments = np.array([given.get(kind + 1, 0.0) for kind in kinds])
+    if moments_are_shares(found):
+        moments *= [outer_electrons(number) for number in atoms.numbers]
+    elif np.abs(moments).max() == 1:
+        atoms.info["notes"].append(
+            "starting_magnetization is in Bohr magnetons, since one value is 1. Up to pw.x 7.2 "
+            "that meant full polarisation: write 0.99 for it."
+        )
+    atoms.set_initial_magnetic_moments(moments)
 
 
-def _outer_electrons(number: int) -> int:
+def outer_electrons(number: int) -> int:
+    """The valence to assume while the pseudopotential is not known."""
     count = number - max(shell for shell in _CLOSED_SHELLS if shell < number)
     filled_d = any(0 < number - shell <= 6 for shell in (30, 48, 80))
     return count + 2 * filled_d - 14 * (72 <= number <= 80)

@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.io.espresso.electrons import read_settings
-from daskisdf.io.espresso.ions import read_command, read_parameters
+from daskisdf.io.espresso.ions import check_start, read_command, read_parameters
 from daskisdf.io.espresso.keywords import screen
 from daskisdf.io.espresso.syntax import parse_input
 from daskisdf.settings import Settings
@@ -22,8 +22,8 @@ def translate(
     and parameters; whatever they replace is not asked of the file.
     """
     found = parse_input(text)
-    ignored = screen(found)
-    notes: list[str] = []
+    unused = screen(found)
+    notes = check_start(found)
     given = {name: value for name, value in overrides.items() if name in Settings.model_fields}
     asked = found.word("calculation", "scf")
     if command is None or command == asked:
@@ -35,6 +35,4 @@ def translate(
     settings = read_settings(found, atoms, folder, given, notes)
     if found.flag("tstress", False):
         notes.append("The stress that tstress asks for is not computed.")
-    if ignored:
-        notes.append(f"Ignored, since they do not change the result: {', '.join(ignored)}.")
-    return command, settings, parameters, notes
+    return command, settings, parameters, notes + unused
