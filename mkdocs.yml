@@ -4,8 +4,24 @@ theme:
   name: readthedocs
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex:
+      generic: true
   - toc:
       permalink: true
+extra_javascript:
+  - javascripts/mathjax.js
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            show_signature_annotations: true
+            members_order: source
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -24,6 +40,7 @@ nav:
   - Reference:
       - command-line.md
       - python.md
+      - api.md
       - settings.md
       - input-files.md
       - pseudopotentials.md

@@ -11,8 +11,8 @@ atoms.calc = DaskISDF(xc="HSE06", ecut="6 Ha", bands=18)
 
 print(f"energy {atoms.get_potential_energy():.4f} eV")
 print(f"largest force component {abs(atoms.get_forces()).max():.3f} eV/A")
-levels = atoms.calc.get_eigenvalues()
-print(f"gap at Gamma {levels[16] - levels[15]:.3f} eV")
+eigenvalues = atoms.calc.get_eigenvalues()
+print(f"gap at Gamma {eigenvalues[16] - eigenvalues[15]:.3f} eV")
 
 # Each step starts from the orbitals of the one before.
 BFGS(atoms).run(fmax=0.02, steps=3)

@@ -20,6 +20,16 @@ SHARED = Path(__file__).parents[2] / "shared"
 CASES = sorted(path.parent.name for path in REFERENCE.glob("*/case.json"))
 LARGE = "si64-hse06"
 
+# How closely tight settings must meet pw.x, in the order of `Outcome.errors`: about three times the
+# largest errors in docs/validation.md, which also explains the molecules' empty eigenvalues.
+_LIMITS = (1.5e-7, 1.5e-5, 6e-6)
+_WIDER_LIMITS = {
+    "bh3nh3-hse06": (1.5e-7, 1.5e-5, 3e-4),
+    "h3o-cation-hse06": (1.5e-7, 1.5e-5, 5e-4),
+    "hbr-d-hse06": (1.5e-7, 1.5e-5, 3e-4),
+    "o2-triplet-hse06": (1.2e-6, 1.5e-5, 5e-4),
+}
+
 _TIGHT = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-11 Ha"}
 _FIXED_RANK = {"exchange": "isdf", "probes": 0}
 MODES = {
@@ -37,20 +47,20 @@ MODES = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """Atomic units, and the energy for each atom. Levels count from the lowest."""
+    """Atomic units, and the energy per atom. Eigenvalues count from the lowest."""
 
     energy: float
     forces: np.ndarray
-    levels: np.ndarray
+    eigenvalues: np.ndarray
     exchange: dict | None = None
     seconds: float = 0.0
 
     def errors(self, other):
-        """Of the energy, and the largest of a force component and of a level."""
+        """Of the energy, and the largest of a force component and of an eigenvalue."""
         return (
             self.energy - other.energy,
             abs(self.forces - other.forces).max(),
-            np.nanmax(abs(self.levels - other.levels)),
+            np.nanmax(abs(self.eigenvalues - other.eigenvalues)),
         )
 
 
@@ -59,9 +69,7 @@ class Case:
         described = json.loads((REFERENCE / name / "case.json").read_text())
         self.atoms = ase.io.read(REFERENCE / name / "structure.extxyz")
         self.settings, self._results = described["settings"], described["pw.x"]
-        if (left_out := REFERENCE / name / "dispersion.json").exists():
-            for quantity, value in json.loads(left_out.read_text()).items():
-                self._results[quantity] = np.add(self._results[quantity], value)
+        self.limits = _WIDER_LIMITS.get(name, _LIMITS)
         files = self.settings.get("pseudopotentials", {})
         self.files = {symbol: SHARED / path for symbol, path in files.items()}
 
@@ -76,18 +84,12 @@ class Case:
         return MODES[mode].get("exchange") != "isdf" or self.settings["xc"] not in ("PBE", "LDA")
 
     @property
-    def limits(self):
-        """How closely tight settings must meet pw.x, in the order of `Outcome.errors`."""
-        loose = self.files or self.settings["xc"] == "HSE06"
-        return (2e-5, 5e-5, 5e-4) if loose else (2e-6, 2e-5, 2e-4)
-
-    @property
     def pwx(self):
-        levels = np.array(self._results["eigenvalues_Ha"])
+        eigenvalues = np.array(self._results["eigenvalues_Ha"])
         return Outcome(
             self._results["free_energy_Ha"] / len(self.atoms),
             np.array(self._results["forces_Ha_per_bohr"]),
-            levels - levels.min(),
+            eigenvalues - eigenvalues.min(),
         )
 
     def run(self, mode):
@@ -99,19 +101,19 @@ class Case:
         return Outcome(
             results["free_energy"] / HARTREE / len(atoms),
             forces - forces.mean(axis=0),  # as pw.x does
-            self._compared_levels(results),
+            self._compared_eigenvalues(results),
             results["exchange"],
             time.process_time() - started,
         )
 
-    def _compared_levels(self, results):
-        """At pw.x's k-points, the occupied levels and the lowest empty one; NaN above."""
-        levels = (results["eigenvalues"] - results["eigenvalues"].min()) / HARTREE
+    def _compared_eigenvalues(self, results):
+        """At pw.x's k-points, the occupied eigenvalues and the lowest empty one; NaN above."""
+        eigenvalues = (results["eigenvalues"] - results["eigenvalues"].min()) / HARTREE
         filled = results["occupations"] > 1e-3
-        levels[np.arange(levels.shape[2]) > filled.sum(axis=2, keepdims=True)] = np.nan
+        eigenvalues[np.arange(eigenvalues.shape[2]) > filled.sum(axis=2, keepdims=True)] = np.nan
         theirs, ours = np.array(self._results["kpoints_fractional"]), results["ibz_kpoints"]
         gaps = [(theirs[:, None] + sign * ours + 0.5) % 1 - 0.5 for sign in (1, -1)]
-        return levels[:, np.linalg.norm(gaps, axis=-1).min(axis=0).argmin(axis=1)]
+        return eigenvalues[:, np.linalg.norm(gaps, axis=-1).min(axis=0).argmin(axis=1)]
 
 
 def _row(name, mode, outcome, against, other):
@@ -126,7 +128,9 @@ def main(words):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join([*MODES, *CASES])}.")
     modes = [mode for mode in MODES if mode in words] or list(MODES)[:4]
     names = [name for name in words if name in CASES] or [name for name in CASES if name != LARGE]
-    columns = "Case | Mode | Against | Ha/atom | Force, Ha/bohr | Level, Ha | Exchange | CPU, s"
+    columns = (
+        "Case | Mode | Against | Ha/atom | Force, Ha/bohr | Eigenvalue, Ha | Exchange | CPU, s"
+    )
     sys.stdout.write(f"| {columns} |\n{'| --- ' * 8}|\n")
     for name in names:
         case = Case(name)

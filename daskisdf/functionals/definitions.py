@@ -62,10 +62,6 @@ class Functional:
         return any(part.needs_gradient for part in self.parts)
 
     @property
-    def family(self) -> str:
-        return self.name if self.name in ("LDA", "HF") else "PBE"
-
-    @property
     def definition(self) -> str:
         terms = [(p.weight, f"{_NAMES[p.libxc_id]} (libxc {p.libxc_id})") for p in self.parts]
         if self.exact_fraction:

@@ -1,7 +1,7 @@
 """What becomes of a functional where there are hardly any electrons.
 
 pw.x drops the gradient correction below a density and below a gradient. That hardly changes the
-energy, but moves empty levels that reach into the vacuum by 1e-3 Ha, so the same thresholds hold
+energy, but moves empty states that reach into the vacuum by 1e-3 Ha, so the same thresholds hold
 here. A step can stall a tight SCF, so the correction fades out around them.
 """
 
@@ -30,7 +30,7 @@ class Thresholds:
 WITHOUT_SPIN = Thresholds(1e-6, 1e-5)
 SPIN_EXCHANGE = Thresholds(2e-10, 2e-10)  # for twice the density of one spin
 # With spin, exchange goes on where correlation fades, and no longer cancels the fade's derivative.
-# pw.x has no such term, and it would move the empty levels away from pw.x's again.
+# pw.x has no such term, and it would move the empty states away from pw.x's again.
 SPIN_CORRELATION = Thresholds(1e-6, 1e-6, differentiated=False)
 
 

@@ -20,7 +20,7 @@ from daskisdf.pseudo.potential import Pseudopotential, RadialFunction
 from daskisdf.pseudo.radial import BesselTransform, bessel
 
 CONFINING_RADIUS = 9.0  # bohr; the potential (r / this)^4 Ha binds empty shells as a solid would
-RESIDUAL_KINETIC_ENERGY = 0.01  # Ha; bond lengths are then right to a few thousandths of an A
+RESIDUAL_KINETIC_ENERGY = 0.01  # Ha; forces in water are then right to 0.1 eV/angstrom
 _LDA = (Part(SLATER), Part(PERDEW_ZUNGER))
 _EXPONENTS = 0.04 * 2.0 ** np.arange(11)
 _MAX_ITERATIONS, _TOLERANCE, _HISTORY, _MIXING = 60, 1e-4, 5, 0.5

@@ -54,7 +54,16 @@ class Pseudopotential:
 
     @property
     def family(self) -> str | None:
-        return family_of(self.functional)
+        """The family of `functional`: "SLA PW PBX PBC" is PBE, and "PADE" is LDA."""
+        words = self.functional.upper().replace("-", " ").replace("+", " ").split()
+        words = [word for word in words if word not in ("NOGX", "NOGC", "NONE")]
+        if not words:
+            return None
+        if set(words) <= {"LDA", "PADE", "SLA", "PZ", "PW", "VWN"}:
+            return "LDA"
+        if set(words) <= {"SLA", "PW", "PBE", "PBX", "PBC", "GGA", "PBE0", "HSE", "HSE06"}:
+            return "PBE"
+        return " ".join(words)
 
     @property
     def has_core(self) -> bool:
@@ -71,16 +80,3 @@ class Pseudopotential:
         """The density of the nonlinear core correction."""
         q = np.asarray(q, dtype=float)
         return np.zeros_like(q) if self.core is None else self.core(q)
-
-
-def family_of(functional: str) -> str | None:
-    """The family of a functional as files name it: "SLA PW PBX PBC" is PBE, "PADE" is LDA."""
-    words = functional.upper().replace("-", " ").replace("+", " ").split()
-    words = [word for word in words if word not in ("NOGX", "NOGC", "NONE")]
-    if not words:
-        return None
-    if set(words) <= {"LDA", "PADE", "SLA", "PZ", "PW", "VWN"}:
-        return "LDA"
-    if set(words) <= {"SLA", "PW", "PBE", "PBX", "PBC", "GGA", "PBE0", "HSE", "HSE06"}:
-        return "PBE"
-    return " ".join(words)

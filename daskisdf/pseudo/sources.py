@@ -51,7 +51,7 @@ def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
     except ValueError as error:
         raise InputError(
             f"The pseudopotential {source.name} cannot be used for {symbol}: {error}. "
-            f"Give a norm-conserving, scalar-relativistic file for {symbol} (SG15 and PseudoDojo "
+            f"Give a norm-conserving file for {symbol} (SG15 and PseudoDojo "
             "have them), or leave it out to take the built-in GTH table."
         ) from None
     return pseudo

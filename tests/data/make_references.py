@@ -23,8 +23,6 @@ from daskisdf.settings import Settings
 FOLDER = Path(__file__).parent / "reference"
 # pw.x 6.7 makes the f channel of a GTH file 105 times too weak; the files for it make up for that.
 F_COUPLING = 105
-# The results in its case.json were computed without the D2 that its settings ask for.
-LACKS_DISPERSION = "water8-hse06-d2"
 SKEW = np.array([[0.03, 1.0, 0.98], [1.02, -0.02, 1.0], [0.97, 1.03, 0.02]]) / 2
 
 
@@ -179,21 +177,7 @@ def write_case(name, scratch):
     (FOLDER / name / "case.json").write_text(json.dumps(case) + "\n")
 
 
-def write_dispersion(name, scratch):
-    """D2 depends on the atoms alone, so any functional and cutoff will do."""
-    atoms = ase.io.read(FOLDER / name / "structure.extxyz")
-    given = {"xc": "PBE", "ecut": "3 Ha", "bands": 40, "dispersion": "D2"}
-    smeared = {"smearing": "gaussian", "smearing_width": "0.1 Ha"}
-    text, output = run_pwx(atoms, Settings.parse(given | smeared), scratch)
-    rows = re.findall(r"force =(.*)", text.split("Dispersion contribution to forces")[1])
-    results = {
-        "free_energy_Ha": float(output.find(".//vdW_term").text),
-        "forces_Ha_per_bohr": [[float(ry) / 2 for ry in row.split()] for row in rows[: len(atoms)]],
-    }
-    (FOLDER / name / "dispersion.json").write_text(json.dumps(results) + "\n")
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*CASES, LACKS_DISPERSION]:
+    for name in sys.argv[1:] or CASES:
         with tempfile.TemporaryDirectory() as scratch:
-            (write_dispersion if name == LACKS_DISPERSION else write_case)(name, Path(scratch))
+            write_case(name, Path(scratch))

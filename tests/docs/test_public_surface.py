@@ -46,6 +46,12 @@ def test_no_released_name_argument_or_flag_is_gone():
     assert not {name: words for name, words in gone.items() if words}
 
 
+def test_the_api_reference_has_every_public_name():
+    entries = set(re.findall(r"^::: (.*)", (ROOT / "docs" / "api.md").read_text(), re.M))
+    names = {f"daskisdf.{name}" for name in import_module("daskisdf").__all__ if name[0] != "_"}
+    assert entries == names | set(MODULES[1:])
+
+
 def test_the_manual_lists_exactly_the_public_names():
     section = (ROOT / "docs" / "python.md").read_text().partition("## What is public")[2]
     rows = [re.findall(r"`([\w.]+)`", line) for line in section.splitlines() if line[:1] == "|"]

@@ -1,4 +1,4 @@
-"""Energies, forces and levels against pw.x 6.7, and the promise of the defaults."""
+"""Energies, forces and eigenvalues against pw.x, and the promise of the defaults."""
 
 from functools import cache
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from validation import CASES, LARGE, Case
 
-# Of the energy for each atom and of a force component, against converged exact exchange.
+# Of the energy per atom and of a force component, against converged direct exchange.
 PROMISE = (1e-5, 1.5e-4)
 QUICK = {
     "tight": ["sic-lda", "lih-hf", "sh-anion-pbe0-d2", "al3-gaussian-pbe0", "hbr-d-hse06"],
@@ -16,9 +16,14 @@ QUICK = {
 }
 
 
+def marks(name, mode):
+    slow = [] if name in QUICK[mode] else [pytest.mark.slow]
+    return slow + [pytest.mark.largest] * (name == LARGE)
+
+
 def each_case(*modes):
     runs = [
-        pytest.param(name, mode, marks=() if name in QUICK[mode] else pytest.mark.slow)
+        pytest.param(name, mode, marks=marks(name, mode))
         for name in CASES
         for mode in modes
         if Case(name).has_mode(mode)
@@ -47,6 +52,7 @@ def test_the_defaults_keep_their_promise(name, mode):
 
 
 @pytest.mark.slow
+@pytest.mark.largest
 @pytest.mark.parametrize(
     ("mode", "limit"),
     [
