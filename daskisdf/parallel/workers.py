@@ -22,7 +22,7 @@ def active_client() -> Any:
 
 
 def resources() -> tuple[int, float]:
-    """The number of cores, and the bytes of memory for each."""
+    """The number of cores, and the bytes of memory per core."""
     workers = _workers()
     cores = sum(worker["nthreads"] for worker in workers) or own_cores()
     limits = [each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]]

@@ -22,7 +22,7 @@ def node(tmp_path, monkeypatch):
     """A machine of 64 cores. Call it to write the files under its root."""
     monkeypatch.setattr(dask.system, "CPU_COUNT", 64)
     monkeypatch.setattr(grants, "_ROOT", tmp_path)
-    for name in [*VARIABLES, "MALLOC_TRIM_THRESHOLD_"]:
+    for name in [*VARIABLES, "MALLOC_TRIM_THRESHOLD_", "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"]:
         monkeypatch.delenv(name, raising=False)
 
     def write(files):
@@ -68,6 +68,21 @@ def test_limits_of_enclosing_cgroups_v1_bind(node, folder):
         }
     )
     assert (own_cores(), total_memory()) == (3, 3e8)
+
+
+def test_a_mount_of_two_controllers_needs_no_links(node):
+    files = {"cpu.cfs_quota_us": "200000", "cpu.cfs_period_us": "100000"}
+    node({f"sys/fs/cgroup/cpu,cpuacct/sge/{name}": text for name, text in files.items()})
+    node({"proc/self/cgroup": "2:cpu,cpuacct:/sge/7"})
+    assert own_cores() == 2
+
+
+def test_the_memory_that_slurm_grants_binds_without_a_cgroup(node, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    assert total_memory() == 400 * 2**20
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "300")
+    assert total_memory() == 300 * 2**20
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="rlimits bind only on Linux")
