@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ScfProgress:
-    """One density iteration. `error` and `tolerance` are in Ha for each atom."""
+    """One density iteration. `error` and `tolerance` are in Ha per atom."""
 
     stage: str
     iteration: int

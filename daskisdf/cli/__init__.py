@@ -13,7 +13,7 @@ from daskisdf import __version__
 
 # Each command's module, and its line in the help.
 _COMMANDS = {
-    "scf": ("calculate", "Energy, forces and levels."),
+    "scf": ("calculate", "Energy, forces and eigenvalues."),
     "relax": ("calculate", "Relax the positions."),
     "md": ("calculate", "Molecular dynamics."),
     "run": ("calculate", "Whichever of these a job file or a pw.x input asks for."),
@@ -56,7 +56,8 @@ class _Program(click.Group):
         "max_content_width": 100,
         "token_normalize_func": lambda word: word.lower().replace("_", "-"),
     },
-    epilog="Exit status: 0 done, 2 bad input, 3 no convergence, 75 stopped at a checkpoint.",
+    epilog="Exit status: 0 done, 2 bad input, 3 no convergence or an explosion, "
+    "75 stopped at a checkpoint.",
 )
 @click.version_option(__version__, prog_name="daskisdf")
 def main() -> None:

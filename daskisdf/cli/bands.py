@@ -46,6 +46,12 @@ _IMAGES = (".png", ".pdf", ".svg")
             help="Bands of each spin. Default: the run's, and at least four empty ones.",
         ),
         *PLACE,
+        Flag(
+            "--threads",
+            section=PLACE[0].section,
+            type=click.IntRange(1),
+            help="Default: the cores granted.",
+        ),
         Flag("-o", "--output", section="Output", metavar="FILE", help="The same as OUT."),
         Flag("--overwrite", section="Output", is_flag=True, help="Replace the files."),
         JSON,
@@ -56,8 +62,8 @@ _IMAGES = (".png", ".pdf", ".svg")
 def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None:
     """The band structure and the gap of the converged run in STORE, with its own functional.
 
-    OUT is the plot (.png, .pdf or .svg), by default run-bands.png beside run.zarr. The levels go
-    beside it as .csv, and as .json in ASE's format.
+    OUT is the plot (.png, .pdf or .svg), by default run-bands.png beside run.zarr. The
+    eigenvalues go beside it as .csv, and as .json in ASE's format.
     """
     plot = _plot_file(store, named_output(out, flags["output"]))
     special = dict(map(_point, flags["point"] or ()))
@@ -69,6 +75,7 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     from daskisdf.cluster import connect
     from daskisdf.jobs import stored_job
     from daskisdf.jobs.bands import band_structure
+    from daskisdf.parallel.workers import using_threads
 
     terminal.quiet, overwrite = bool(flags["quiet"]), bool(flags["overwrite"])
     path = path_through(stored_job(store).atoms.cell, flags["path"], flags["points"], special)
@@ -76,7 +83,7 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     for file in files.values():
         with staged(file, store, overwrite=overwrite):
             pass  # refuses now what it would refuse after the work
-    with connect(**place_of(flags), report=terminal.progress):
+    with connect(**place_of(flags), report=terminal.progress), using_threads(flags["threads"]):
         found = band_structure(store, path, bands=flags["bands"])
     with staged(plot, store, overwrite=overwrite) as draft:
         write_plot(found, draft)

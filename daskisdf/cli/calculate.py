@@ -1,6 +1,8 @@
 """The commands that compute: scf, relax, md, run and resume."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,13 +24,12 @@ from daskisdf.cli.flags import (
     place_of,
 )
 from daskisdf.cli.live import Live
-from daskisdf.cli.sections import Section
+from daskisdf.cli.sections import Section, counted
 from daskisdf.cli.terminal import Terminal
 from daskisdf.cluster import connect, dashboard_observer
 from daskisdf.errors import InputError
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
 from daskisdf.progress import ScfProgress, StepProgress
-from daskisdf.settings import Settings
 
 if TYPE_CHECKING:
     from daskisdf.jobs import Outcome
@@ -55,11 +56,17 @@ def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> Non
 
     job = request_of(file, read_input(file, kind, flags), kind, flags)
     head = heading(file, job.kind, job.atoms, job.settings, job.parameters)
-    jobs.check_new_store(job.parameters)
+    jobs.check_new_store(job.parameters, _least_checkpoint_bytes(head.data))
     for note in job.notes:
         terminal.tell(f"Note: {note}")
     launch = partial(getattr(jobs, f"run_{job.kind}"), job.atoms, job.settings)
     _carry_out(terminal, launch, job.parameters, job.kind, head, Path(file).name, flags)
+
+
+def _least_checkpoint_bytes(sizes: Mapping[str, Any]) -> int:
+    """One set of orbitals in single precision."""
+    coefficients = math.prod(sizes[name] for name in ("spins", "kpoints", "bands", "plane_waves"))
+    return coefficients * (4 if sizes["real_orbitals"] else 8)
 
 
 class _Resume(Command):
@@ -86,12 +93,9 @@ def resume(terminal: Terminal, store: str, **flags: Any) -> None:
     from daskisdf.cli.describe import heading
 
     changes = ResumeParameters.parse(given(ResumeParameters, flags))
-    job = jobs.stored_job(store)
-    settings = Settings.parse(job.settings.as_input() | given(Settings, flags))
-    model = PARAMETERS[job.kind]
-    parameters = model.parse(job.parameters.as_input() | given(model, flags))
-    head = heading(store, job.kind, job.atoms, settings, parameters, job.sources)
-    jobs.check_unlocked(store)
+    job = jobs.stored_job(store, changes)
+    head = heading(store, job.kind, job.atoms, job.settings, job.parameters, job.sources)
+    jobs.check_old_store(store)
     _carry_out(
         terminal, partial(jobs.resume, store), changes, job.kind, head, Path(store).name, flags
     )
@@ -107,12 +111,16 @@ def _carry_out(
     flags: Mapping[str, Any],
 ) -> None:
     from daskisdf.cli.summary import outcome_section
+    from daskisdf.jobs.outcome import UnsavedError
 
     terminal.quiet, terminal.verbose = bool(flags["quiet"]), bool(flags["verbose"])
     place = place_of(flags)
     terminal.result(head.text)
     startup.finish("daskisdf.scf.born_oppenheimer")
+    unsaved = None
     with connect(**place, report=terminal.progress) as client:
+        if client is None and not head.data["settings"]["threads"]:
+            _tell_of_unused_cores(terminal)
         live, dashboard = Live(terminal, kind), dashboard_observer(client, title)
 
         def observer(progress: ScfProgress | StepProgress) -> None:
@@ -123,15 +131,42 @@ def _carry_out(
             # The queue's clock has run through the start-up and the wait for workers.
             left = parameters.max_time - terminal.elapsed
             parameters = parameters.replace(max_time=max(left, _NO_TIME))
-        with live.bar():
-            outcome = launch(parameters, observer=observer)
+        try:
+            with live.bar():
+                outcome = launch(parameters, observer=observer)
+        except UnsavedError as error:
+            unsaved, outcome = error, error.outcome
+            outcome = replace(outcome, store=None) if outcome.finished else outcome
     summary = outcome_section(outcome, live.tally, terminal.elapsed)
-    terminal.answer(summary.text, head.data | summary.data)
+    data = head.data | summary.data
+    if unsaved:
+        data |= {"error": str(unsaved)} | ({} if outcome.finished else {"status": "refused"})
+    try:
+        terminal.answer(summary.text, data)
+    except OSError:
+        terminal.tell(summary.text)
+        if outcome.finished:
+            raise
+    if terminal.reader_left:
+        terminal.tell(summary.text)
+    if unsaved:
+        raise unsaved
     if not outcome.finished:
         raise click.exceptions.Exit(STOPPED if outcome.store else INTERRUPTED)
 
 
-scf = _job_command("scf", "scf", f"Energy, forces and levels.\n\n{_FILE}")
+def _tell_of_unused_cores(terminal: Terminal) -> None:
+    """Say so if a variable limits the threads: it may have been meant for another program."""
+    from daskisdf.parallel.grants import core_limits
+
+    limits = core_limits()
+    name = min(limits, key=limits.__getitem__)
+    if name.isupper():
+        threads = counted(limits[name], "thread")
+        terminal.progress(f"Running on {threads}, as {name} grants; --threads overrides that.")
+
+
+scf = _job_command("scf", "scf", f"Energy, forces and eigenvalues.\n\n{_FILE}")
 relax = _job_command("relax", "relax", f"Relax the positions.\n\n{_FILE} {_DEFAULT_STORE}")
 md = _job_command("md", "md", f"Molecular dynamics.\n\n{_FILE} {_DEFAULT_STORE}")
 run = _job_command(

@@ -36,7 +36,7 @@ def heading(
     parameters: JobParameters,
     sources: Mapping[str, PseudoSource] | None = None,
 ) -> Section:
-    """Sizing the run also checks it, so a bad one is refused before any cluster starts."""
+    """The heading of a job. Sizing it refuses a bad one before any cluster starts."""
     from daskisdf.scf.sizes import plan
 
     sizes = plan(structure_of(atoms), settings, sources)
@@ -71,7 +71,7 @@ def structure_section(path: str, atoms: Atoms) -> Section:
 
 
 def _temperature(atoms: Atoms) -> str:
-    """As md counts it: without the drift and the fixed coordinates."""
+    """The temperature as md counts it: without the drift and the fixed coordinates."""
     system = system_of(atoms, moving=False)
     freedom = Freedom.of(system["cell"], system["fixed"], system["fixed_scaled"])
     if not freedom.degrees:
@@ -93,7 +93,7 @@ def _sizes(settings: Settings, sizes: Sizes) -> Section:
         ("plane waves", sizes.plane_waves),
         ("density grid", dimensions(sizes.grid) + " (automatic)" * (settings.grid is None)),
         ("electrons", f"{sizes.electrons:g}"),
-        ("bands", f"{sizes.bands}" + " for each spin" * (sizes.spins == 2)),
+        ("bands", f"{sizes.bands}" + " per spin" * (sizes.spins == 2)),
         ("smearing", width and f"{settings.smearing}, {width:g} Ha"),
         ("k-points", "Gamma" if settings.kpts == (1, 1, 1) and not shifted else mesh),
         ("orbitals", "real" if sizes.real_orbitals else "complex"),

@@ -1,6 +1,5 @@
 """How a command ends: its exit status, and a failure as one plain message."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
@@ -20,7 +19,7 @@ _STATUS = {BAD_INPUT: "refused", NOT_CONVERGED: "unconverged", INTERRUPTED: "int
 
 @contextmanager
 def tidy_ending(terminal: Terminal) -> Iterator[None]:
-    """Only a fault of the program itself leaves a traceback."""
+    """Turn errors into messages and statuses. Only a fault of the program leaves a traceback."""
     try:
         yield
     except click.exceptions.Exit:
@@ -40,7 +39,8 @@ def tidy_ending(terminal: Terminal) -> Iterator[None]:
     except KeyboardInterrupt:
         _fail(terminal, INTERRUPTED, "Interrupted.")
     except BaseException as error:
-        terminal.json({"status": "failed", "converged": False, "error": repr(error)})
+        with suppress(OSError):
+            terminal.json({"status": "failed", "converged": False, "error": repr(error)})
         raise
 
 
@@ -48,7 +48,6 @@ def _fail(terminal: Terminal, status: int, message: str) -> NoReturn:
     terminal.tell(message if status == INTERRUPTED else f"Error: {message}")
     with suppress(OSError):
         terminal.json({"status": _STATUS[status], "converged": False, "error": message})
-    _drop_unwritten(terminal)
     raise click.exceptions.Exit(status)
 
 
@@ -60,11 +59,3 @@ def _explain(error: OSError) -> str:
     return (
         f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
     )
-
-
-def _drop_unwritten(terminal: Terminal) -> None:
-    """Python would try a broken standard output again at exit, and change the exit status."""
-    try:
-        terminal.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), terminal.stdout.fileno())

@@ -25,6 +25,7 @@ class Terminal:
         self.stdout, self.stderr = sys.stdout, sys.stderr
         # A live display puts its own printer here, to keep lines above its bar.
         self.printer: Callable[[str], None] | None = None
+        self.reader_left = False
         self._answered = False
         self._lock = threading.Lock()
 
@@ -37,7 +38,7 @@ class Terminal:
         if self.as_json:
             self.progress(text)
         else:
-            _write(self.stdout, text)
+            self._print(text)
 
     def answer(self, text: str, data: Mapping[str, Any]) -> None:
         """A command's last word, in whichever form was asked for."""
@@ -49,7 +50,7 @@ class Terminal:
     def json(self, data: Mapping[str, Any]) -> None:
         if self.as_json and not self._answered:
             self._answered = True
-            print(json.dumps(_jsonable(data), allow_nan=False), file=self.stdout, flush=True)
+            self._print(json.dumps(_jsonable(data), allow_nan=False))
 
     def progress(self, text: str) -> None:
         if not self.quiet:
@@ -78,6 +79,12 @@ class Terminal:
         finally:
             logger.removeHandler(handler)
             logger.setLevel(level)
+
+    def _print(self, text: str) -> None:
+        try:
+            _write(self.stdout, text)
+        except BrokenPipeError:  # as after `| head`, or Ctrl-C with `| tee`: no fault of the run
+            self.reader_left = True
 
 
 class _LogLines(logging.Handler):

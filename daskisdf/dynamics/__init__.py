@@ -1,1 +1,1 @@
-"""Moving atoms: integrators, thermostats and warm starts. Private."""
+"""Moving atoms: the integrator, thermostats and constraints. Private."""

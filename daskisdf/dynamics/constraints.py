@@ -10,7 +10,7 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    """`projectors[i]` projects on the directions that are open to atom i.
+    """The free directions: `projectors[i]`, of shape (3, 3), projects on those of atom i.
 
     `translation` projects on those open to all atoms at once. Along them the total momentum is
     conserved, so it is held at zero and is no degree of freedom.
@@ -40,14 +40,6 @@ class Freedom:
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         return np.einsum("aij,aj->ai", self.projectors, vectors)
-
-    def balanced(self, forces: np.ndarray) -> np.ndarray:
-        """Without their mean, which only the grid causes and which would push the whole cell."""
-        return forces - forces.mean(axis=0) @ self.translation
-
-    def driving(self, forces: np.ndarray) -> np.ndarray:
-        """The part of the forces that moves atoms."""
-        return self.project(self.balanced(forces))
 
     def without_drift(self, velocities: np.ndarray, masses: np.ndarray) -> np.ndarray:
         allowed = self.project(velocities)

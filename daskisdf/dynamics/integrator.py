@@ -28,7 +28,7 @@ class Phase:
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """A step is `move`, then the forces at the new positions, then `settle`."""
+    """Velocity Verlet: a step is `move`, then the forces at the new positions, then `settle`."""
 
     masses: np.ndarray
     freedom: Freedom
@@ -72,8 +72,15 @@ class Integrator:
             return phase.velocities
         return self._kick(phase, phase.slow_forces, phase.step % self.mts - self.mts / 2).velocities
 
+    def taken_over(self, phase: Phase, timestep: float) -> Phase:
+        """A phase that was reached with another `timestep`, with the slow impulse of this one."""
+        if self.is_outer(phase.step):
+            return phase
+        ahead = self.mts / 2 - phase.step % self.mts
+        return self._kick(phase, phase.slow_forces, ahead * (1 - timestep / self.timestep))
+
     def _driving(self, forces: np.ndarray) -> np.ndarray:
-        """The net force is taken off in proportion to the masses: any other way would do work."""
+        """The free forces, less the net one in proportion to mass: any other way would do work."""
         masses = self.masses[:, None]
         return masses * self.freedom.without_drift(forces / masses, self.masses)
 

@@ -13,7 +13,6 @@ import numpy as np
 _STREAM = 0x737672  # keeps these numbers apart from all others that follow from the seed
 _OUTER = 1 / (2 - 2 ** (1 / 3))
 _YOSHIDA = (_OUTER, 1 - 2 * _OUTER, _OUTER)
-_LONGEST_SUBSTEP = 0.02  # of the chain's time constant
 
 
 class Thermostat(Protocol):
@@ -46,7 +45,7 @@ class Isolated:
 
 @dataclass(frozen=True)
 class NoseHooverChain:
-    """Martyna, Tuckerman, Tobias and Klein, Mol. Phys. 87, 1117 (1996); one link is Nose-Hoover.
+    """A Nose-Hoover chain (Martyna et al., Mol. Phys. 87, 1117 (1996)); one link is Nose-Hoover.
 
     The first link's velocity obeys `mass` dv/dt = 2 K - `degrees` kT. The other links have
     `mass / degrees`, and so the same time constant. The bath is their positions and velocities.
@@ -56,6 +55,7 @@ class NoseHooverChain:
     degrees: int
     mass: float
     length: int
+    longest_substep: float = 0.02  # of the time constant
 
     @property
     def time_constant(self) -> float:
@@ -73,7 +73,7 @@ class NoseHooverChain:
     ) -> tuple[np.ndarray, float]:
         positions, velocities = bath.tolist()
         links, scale = range(self.length), 1.0
-        substeps = math.ceil(abs(time) / (_LONGEST_SUBSTEP * self.time_constant))
+        substeps = math.ceil(abs(time) / (self.longest_substep * self.time_constant))
         for weight in _YOSHIDA * substeps:
             span = weight * time / substeps
             for link in reversed(links):
@@ -101,7 +101,7 @@ class NoseHooverChain:
 
 @dataclass(frozen=True)
 class StochasticRescaling:
-    """Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101 (2007), exact for any `time`.
+    """Stochastic velocity rescaling (Bussi et al., JCP 126, 014101 (2007)), exact for any `time`.
 
     The bath is the heat taken from the atoms. The random numbers follow from the seed and the
     turn alone, so a step that is computed again draws the same ones.

@@ -1,13 +1,6 @@
 """Whole calculations, which can be stored, stopped and resumed. Private.
 
-    run_scf(atoms, settings, parameters=None, *, observer=None) -> Outcome
-    run_relax(atoms, settings, parameters=None, *, observer=None) -> Outcome
-    run_md(atoms, settings, parameters, *, observer=None) -> Outcome
-    resume(store, parameters=None, *, observer=None) -> Outcome
-    stored_job(store) -> Job, with kind, atoms, settings, parameters and sources
-    check_new_store(parameters), check_unlocked(store): the refusals of a store, in advance
-
-Each is imported at its first use, so that the command line starts at once.
+Each name is imported at its first use, so that the command line starts at once.
 """
 
 from importlib import import_module
@@ -16,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from daskisdf.jobs.launch import (
         check_new_store,
-        check_unlocked,
+        check_old_store,
         resume,
         run_md,
         run_relax,
@@ -28,7 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Outcome",
     "check_new_store",
-    "check_unlocked",
+    "check_old_store",
     "resume",
     "run_md",
     "run_relax",

@@ -1,6 +1,7 @@
 """Carry a job through its steps, stops and lost workers."""
 
 import logging
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,10 +9,12 @@ from typing import TYPE_CHECKING
 from daskisdf import cluster
 from daskisdf.errors import ConvergenceError, InputError
 from daskisdf.jobs.job import Job
-from daskisdf.jobs.outcome import Outcome
-from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Procedure
+from daskisdf.jobs.options import OPTIONS
+from daskisdf.jobs.outcome import Outcome, UnsavedError
+from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Explosion, Procedure
 from daskisdf.jobs.recorder import Recorder
 from daskisdf.jobs.stopping import Stopped, StopRequest
+from daskisdf.parallel.workers import using_threads
 from daskisdf.progress import Observer, ScfProgress, StepProgress
 
 if TYPE_CHECKING:
@@ -20,11 +23,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_MOST_LOSSES = 10  # in a row, with no new step in between
-
 
 def procedure_for(job: Job, state: "State | None") -> Procedure:
-    """Imports only the kind that is needed: ASE's optimisers are slow to load."""
+    """The procedure of a job, at its checkpoint. ASE's optimisers load only if needed."""
     if job.kind == "md":
         from daskisdf.jobs.md import Dynamics
 
@@ -40,7 +41,7 @@ def procedure_for(job: Job, state: "State | None") -> Procedure:
 
 @dataclass
 class Driver:
-    """A start, a resume and a recovery are all the same: go on from the last checkpoint."""
+    """Runs a job. A start, a resume and a recovery all go on from the last checkpoint."""
 
     job: Job
     writer: "RunWriter | None"
@@ -54,14 +55,20 @@ class Driver:
         while True:
             procedure = None
             try:
-                procedure = self._rewind()
-                return self._go_on(procedure)
+                with using_threads(self.job.settings.threads):
+                    procedure = self._rewind()
+                    return self._go_on(procedure)
+            except UnsavedError as error:
+                assert procedure is not None
+                done = procedure.status == FINISHED
+                error.outcome = self._outcome(procedure, None if done else "a failed write")
+                raise
             except BaseException as error:
                 if not cluster.lost_work(error):
                     raise
                 reached = -1 if procedure is None else procedure.step
                 losses, furthest = (1, reached) if reached > furthest else (losses + 1, furthest)
-                if losses > _MOST_LOSSES:
+                if losses > OPTIONS.most_losses:
                     raise InputError(
                         f"Workers were lost {losses} times with no step gained, most often for "
                         "lack of memory. Look at their logs, give them more, and resume."
@@ -93,6 +100,8 @@ class Driver:
             logger.info("The run had already finished.")
         elif procedure.step >= 0:
             logger.info("Resuming from the checkpoint of step %d.", procedure.step)
+        elif procedure.is_resumed:
+            logger.info("Resuming the SCF from its checkpoint.")
         return procedure
 
     def _go_on(self, procedure: Procedure) -> Outcome:
@@ -101,30 +110,43 @@ class Driver:
             self._take_steps(procedure, recorder)
         except Stopped:
             recorder.checkpoint()
-            stuck = procedure.step == first_step and self.job.kind != "scf"
-            if stuck and self.stop.reason == "max_time":
+            if procedure.step == first_step >= 0 and self.stop.reason == "max_time":
                 logger.warning("No step was finished within max_time. Allow more time.")
             return self._outcome(procedure, self.stop.reason)
+        except Explosion as error:
+            raise ConvergenceError(f"{error} {self._retreat()} {error.remedy}") from error
         except ConvergenceError:
-            recorder.checkpoint()
+            recorder.try_checkpoint()
             raise
         if procedure.status == UNCONVERGED:
             raise ConvergenceError(procedure.failure())
         return self._outcome(procedure, None)
 
+    def _retreat(self) -> str:
+        """Drop the frames after the last checkpoint, and say how to go on."""
+        if self.writer is None:
+            return "Start again with"
+        step = procedure_for(self.job, self.writer.rewind(orbitals=False)).step
+        self.writer.carry_on({})
+        store = shlex.quote(str(self.writer.path))
+        return (
+            f"The store ends at its checkpoint of step {step}. Go on with: daskisdf resume {store}"
+        )
+
     def _take_steps(self, procedure: Procedure, recorder: Recorder) -> None:
+        def watch(progress: ScfProgress | StepProgress) -> None:
+            if self.observer:
+                self.observer(progress)
+            recorder.after_iteration()
+            self.stop.check()
+
         if procedure.status == UNFINISHED:
-            procedure.connect(self._watch)
+            procedure.connect(watch)
         while procedure.status == UNFINISHED:
             self.stop.check()
             recorder.after_step(procedure.advance())
             if self.observer and procedure.last:
                 self.observer(procedure.last)
-
-    def _watch(self, progress: ScfProgress | StepProgress) -> None:
-        if self.observer:
-            self.observer(progress)
-        self.stop.check()
 
     def _outcome(self, procedure: Procedure, stopped_by: str | None) -> Outcome:
         store = self.writer.path if self.writer else None

@@ -77,22 +77,36 @@ def resume(
         return Driver(job, writer, observer, stop, described).run()
 
 
-def stored_job(store: str | os.PathLike[str]) -> Job:
+def stored_job(store: str | os.PathLike[str], changes: ResumeParameters | None = None) -> Job:
+    """The job in a store, as a resume with `changes` would run it."""
     from daskisdf.io.store.groups import read_root
     from daskisdf.io.store.header import header_of, located
 
     path = located(store)
-    return _job_of(header_of(path, read_root(path)), path)
+    return _changed(
+        _job_of(header_of(path, read_root(path)), path), changes or ResumeParameters.parse({})
+    )
 
 
-def check_new_store(parameters: JobParameters) -> None:
-    """Refuse now, before hours in a queue, a store that the job would refuse."""
+def check_new_store(parameters: JobParameters, size: int = 0) -> None:
+    """Refuse now, before hours in a queue, a store that is taken or cannot hold `size` bytes."""
     if parameters.store is not None:
         from daskisdf.io.store.header import located
-        from daskisdf.io.store.placing import require_free
+        from daskisdf.io.store.placing import require_free, require_room
 
-        if require_free(located(parameters.store), parameters.overwrite):
-            check_unlocked(parameters.store)
+        path = located(parameters.store)
+        if replacing := require_free(path, parameters.overwrite):
+            check_unlocked(path)
+        require_room(path.parent, 0 if replacing else size)  # the old store will give up its room
+
+
+def check_old_store(store: str | os.PathLike[str]) -> None:
+    """Refuse now, before hours in a queue, a store that a resume could not write."""
+    from daskisdf.io.store.header import located
+    from daskisdf.io.store.placing import require_room
+
+    check_unlocked(store)
+    require_room(located(store))
 
 
 def check_unlocked(store: str | os.PathLike[str]) -> None:
@@ -129,28 +143,23 @@ def _start(
 
 
 def _changed(job: Job, changes: ResumeParameters) -> Job:
-    given = changes.model_dump(include={"steps", "checkpoint_interval"}, exclude_none=True)
-    if given and job.kind == "scf":
-        raise InputError(f"This store holds an scf job, which has no {min(given)}. Leave it out.")
+    names = ("steps", "checkpoint_interval", "timestep", "max_time")
+    given = {name: value for name in names if (value := getattr(changes, name)) is not None}
+    if stray := given.keys() - PARAMETERS[job.kind].model_fields.keys():
+        raise InputError(f"The stored job is {job.kind}, which has no {min(stray)}. Leave it out.")
     iterations = changes.max_iterations or job.settings.max_iterations
-    return replace(
-        job,
-        settings=job.settings.replace(max_iterations=iterations),
-        parameters=job.parameters.replace(**given),
-    )
+    settings = job.settings.replace(max_iterations=iterations, threads=changes.threads)
+    return replace(job, settings=settings, parameters=job.parameters.replace(**given))
 
 
 def _header_of(job: Job) -> "Header":
     from daskisdf.io.store.header import Header
 
-    # What every job takes is about one invocation, and is not part of the run.
-    parameters = {
-        name: value
-        for name, value in job.parameters.as_input().items()
-        if name not in JobParameters.model_fields
-    }
+    # The threads, and what every job takes, are about one invocation and not part of the run.
+    settings = job.settings.model_dump(mode="json", exclude={"threads"})
+    parameters = job.parameters.model_dump(mode="json", exclude=set(JobParameters.model_fields))
     texts = {key: {"name": each.name, "text": each.text} for key, each in job.sources.items()}
-    return Header(job.kind, job.title, job.settings.as_input(), parameters, texts, job.system)
+    return Header(job.kind, job.title, settings, parameters, texts, job.system)
 
 
 def _job_of(header: "Header", path: Path) -> Job:

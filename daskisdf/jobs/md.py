@@ -10,15 +10,16 @@ from ase import Atoms
 
 from daskisdf.dynamics.integrator import Phase
 from daskisdf.dynamics.velocities import kinetic_energy, temperature_of
-from daskisdf.jobs import surface
+from daskisdf.errors import ConvergenceError, InputError
 from daskisdf.jobs.ensemble import first_velocities, integrator_for
 from daskisdf.jobs.job import ANGSTROM_PER_FS, Job
+from daskisdf.jobs.options import OPTIONS
 from daskisdf.jobs.parameters import MdParameters
-from daskisdf.jobs.procedure import FINISHED, UNFINISHED, Procedure, finite, fit_error_of, largest
-from daskisdf.jobs.watches import DriftWatch
+from daskisdf.jobs.procedure import FINISHED, UNFINISHED, Explosion, Procedure, finite, largest
+from daskisdf.jobs.watches import DriftWatch, StabilityWatch
 from daskisdf.progress import Observer
 from daskisdf.scf.result import Result
-from daskisdf.units import FEMTOSECOND, HARTREE
+from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
 
 if TYPE_CHECKING:
     from daskisdf.io.store.checkpoints import State
@@ -26,16 +27,24 @@ if TYPE_CHECKING:
 
 
 class Dynamics(Procedure):
-    """With `mts` a second, semilocal engine gives the fast force at every step."""
+    """Molecular dynamics. With `mts` a second, semilocal calculation gives the fast force."""
 
     def __init__(self, job: Job, state: "State | None") -> None:
         super().__init__(job, state)
         self._parameters = cast(MdParameters, job.parameters)
         self._integrator = integrator_for(job, self._parameters)
-        self._phase = Phase(**self._stored["phase"]) if self._stored else None
+        self._phase = Phase(**self._stored["phase"]) if self.step >= 0 else None
         self._drift = DriftWatch(**self._stored.get("drift", {}))
+        self._stability = StabilityWatch(**self._stored.get("stability", {}))
         self._semilocal: BornOppenheimer | None = None
         self._semilocal_before: Mapping[str, Any] | None = None
+        dynamics = self._stored.get("dynamics", {})
+        # The step and the time at which the present time step came into use.
+        self._origin: tuple[int, float] = tuple(dynamics.get("origin", (0, 0.0)))
+        # The hybrid's energy less the semilocal one, at the last outer step.
+        self._slow_energy: float = dynamics.get("slow_energy", math.nan)
+        if self._phase and self._report:
+            self._take_over(self._phase, self._report)
 
     @property
     def status(self) -> str:
@@ -48,14 +57,17 @@ class Dynamics(Procedure):
         velocities = self._integrator.observed_velocities(self._phase)
         return self.job.atoms_at(self._phase.positions, velocities)
 
+    @property
+    def in_doubt(self) -> bool:
+        return self._stability.in_doubt
+
     def connect(self, observer: Observer) -> None:
-        self._engine = surface.new_engine(self.job, observer)
+        super().connect(observer)
         if self._integrator.mts > 1:
-            self._semilocal = self._engine.semilocal()
-            self._engine.guide_with(self._semilocal)
-        for name, engine in ("semilocal", self._semilocal), ("engine", self._engine):
-            if engine is not None and self._stored:
-                engine.restore(dict(self._stored[name]))
+            self._semilocal = self._calculation.semilocal()
+            self._calculation.guide_with(self._semilocal)
+            if self._stored:
+                self._semilocal.restore(dict(self._stored["semilocal"]))
 
     def advance(self) -> Mapping[str, Any] | None:
         integrator = self._integrator
@@ -64,61 +76,108 @@ class Dynamics(Procedure):
             positions = self.job.structure.positions
             fast, full = self._evaluate(positions, outer=True)
             phase = integrator.start(positions, velocities, fast.forces, (full or fast).forces)
-        else:
+            return self._finish(phase, fast, full, move=0.0)
+        move = math.inf
+        try:
             phase = integrator.move(self._phase)
+            move = largest(phase.positions - self._phase.positions)
             fast, full = self._evaluate(phase.positions, integrator.is_outer(phase.step))
             phase = integrator.settle(phase, fast.forces, full.forces if full else None)
-        self._phase = phase
-        self._finish_step(phase.positions, full)
-        frame = self._observe(phase, fast, full)
-        return frame if self.step % self._parameters.output_interval == 0 else None
+        except OverflowError as error:
+            raise self._explosion("the thermostat overflowed") from error
+        except (ConvergenceError, InputError, np.linalg.LinAlgError) as error:
+            if move < OPTIONS.long_move and not self.in_doubt:
+                raise
+            symptom = (
+                f"an atom moved by {move * BOHR:.2g} angstrom at once, and no SCF could follow"
+            )
+            raise self._explosion(symptom) from error
+        return self._finish(phase, fast, full, move)
 
     def state(self) -> dict[str, Mapping[str, Any]]:
-        state = super().state() | {"phase": vars(self._phase), "drift": vars(self._drift)}
+        state = super().state() | {
+            "phase": vars(self._phase) if self._phase else {},
+            "dynamics": {"origin": self._origin, "slow_energy": self._slow_energy},
+            "drift": vars(self._drift),
+            "stability": vars(self._stability),
+        }
         if self._semilocal is not None:
-            state["semilocal"] = self._semilocal_before or self._semilocal.snapshot()
+            state["semilocal"] = self._semilocal_before or self._semilocal.snapshot(self.step < 0)
         return state
+
+    def _take_over(self, phase: Phase, report: Mapping[str, Any]) -> None:
+        """Go on from a checkpoint, which may have been reached with another time step."""
+        integrator, (step, time) = self._integrator, self._origin
+        before = (report["time"] - time) / (self.step - step) if self.step > step else None
+        if before and not math.isclose(before, integrator.timestep, rel_tol=1e-7):
+            self._phase = integrator.taken_over(phase, before)
+            self._origin = self.step, report["time"]
+            self._drift, self._stability = DriftWatch(), StabilityWatch()
+        if self._stability.reference is None:
+            kinetic = kinetic_energy(phase.velocities, integrator.masses)
+            self._stability.excess(report["conserved_energy"], kinetic, len(phase.positions))
 
     def _evaluate(self, positions: np.ndarray, outer: bool) -> tuple[Result, Result | None]:
         """The results behind the fast force and, at an outer step, behind the full one."""
         if self._semilocal is None:
-            result = finite(self._engine.evaluate(positions))
+            result = finite(self._calculation.evaluate(positions))
             return result, result
-        # If the hybrid is abandoned, the semilocal engine is a step ahead of the checkpoint.
+        # If the hybrid is abandoned, the semilocal calculation is a step ahead of the checkpoint.
         if outer and self._phase is not None:
             self._semilocal_before = self._semilocal.snapshot()
         fast = finite(self._semilocal.evaluate(positions))
-        full = finite(self._engine.evaluate(positions)) if outer else None
+        full = finite(self._calculation.evaluate(positions)) if outer else None
         self._semilocal_before = None
         return fast, full
 
-    def _observe(self, phase: Phase, fast: Result, full: Result | None) -> dict[str, Any]:
-        """Between outer steps the hybrid's energy and forces are unknown, and so NaN."""
-        integrator, freedom = self._integrator, self._integrator.freedom
+    def _finish(
+        self, phase: Phase, fast: Result, full: Result | None, move: float
+    ) -> dict[str, Any] | None:
+        """Accept a step unless it explodes. Between outer steps the hybrid's values are NaN."""
+        integrator, atoms = self._integrator, len(phase.positions)
         velocities = integrator.observed_velocities(phase)
         kinetic = kinetic_energy(velocities, integrator.masses)
-        temperature = temperature_of(kinetic, freedom.degrees)
-        potential = full.free_energy if full else math.nan
-        conserved = potential + kinetic + integrator.thermostat.energy(phase.bath)
-        self._drift.see(phase.step, conserved / len(velocities))
-        forces = freedom.balanced(full.forces) if full else np.full_like(velocities, math.nan)
+        bath = integrator.thermostat.energy(phase.bath)
+        if not math.isfinite(kinetic + bath):
+            raise self._explosion("the thermostat overflowed")
+        if full:
+            self._slow_energy = full.free_energy - fast.free_energy
+        estimate = fast.free_energy + self._slow_energy + kinetic + bath
+        if gain := self._stability.excess(estimate, kinetic, atoms, move):
+            raise self._explosion(f"the conserved energy has risen by {gain * HARTREE:.3g} eV")
+
+        self._phase = phase
+        self._finish_step(phase.positions, full)
+        conserved = full.free_energy + kinetic + bath if full else math.nan
+        self._drift.see(self.step, conserved / atoms)
         seconds = Counter(fast.seconds)
         if full is not None and full is not fast:
             seconds.update(full.seconds)
-        self._report = {
-            "time": phase.step * integrator.timestep,
-            "potential_energy": potential,
-            "conserved_energy": conserved,
-            "temperature": temperature,
-            "largest_force": largest(freedom.project(forces)),
-            "exchange_builds": full.exchange_builds if full else 0,
-            "fit_error": fit_error_of(full),
-            "seconds": dict(seconds),
-        }
-        return self._frame(phase.positions, forces) | {
-            "time": phase.step * (integrator.timestep / FEMTOSECOND),
+        steps, start = self.step - self._origin[0], self._origin[1]
+        temperature = temperature_of(kinetic, integrator.freedom.degrees)
+        self._describe_step(
+            time=start + steps * integrator.timestep,
+            conserved_energy=conserved,
+            temperature=temperature,
+            seconds=dict(seconds),
+        )
+        if self.step % self._parameters.output_interval:
+            return None
+        return self._frame(phase.positions) | {
+            "time": start / FEMTOSECOND + steps * (integrator.timestep / FEMTOSECOND),
             "velocities": velocities / ANGSTROM_PER_FS,
             "kinetic_energy": kinetic * HARTREE,
             "conserved_energy": conserved * HARTREE,
             "temperature": temperature,
         }
+
+    def _explosion(self, symptom: str) -> Explosion:
+        timestep, mts = self._integrator.timestep, self._integrator.mts
+        lightest = self._integrator.masses[~self._freedom.immobile.all(axis=1)].min()
+        safe = OPTIONS.safe_timestep * math.sqrt(lightest) * min(1, OPTIONS.safe_mts / mts)
+        error = Explosion(
+            f"The dynamics exploded at step {self.step + 1}: {symptom}. The time step of "
+            f"{timestep / FEMTOSECOND:g} fs{f' with mts = {mts}' * (mts > 1)} is too long."
+        )
+        error.remedy = f'--timestep "{min(safe, timestep / 2) / FEMTOSECOND:.2g} fs"'
+        return error

@@ -22,6 +22,7 @@ _THERMOSTAT = Choice(
 _Steps = Annotated[int, Count(0, 10**9)]
 _Interval = Annotated[int, Count(1, 10**9)]
 _Duration = Annotated[float, Quantity(dimension="duration")]
+_Timestep = Annotated[float, Quantity(most=50 * FEMTOSECOND, dimension="time")]
 _MAX_TIME = 'Stop at a checkpoint after this much wall-clock time, such as "11.5 h".'
 _CHECKPOINTS = (
     "Steps between checkpoints. Default: as often as keeps them under 4% of the run's time."
@@ -88,7 +89,7 @@ class MdParameters(JobParameters):
     }
 
     steps: _Steps = Field(description="The number of time steps.")
-    timestep: Annotated[float, Quantity(most=50 * FEMTOSECOND, dimension="time")] = Field(
+    timestep: _Timestep = Field(
         FEMTOSECOND, description='The time step, such as "1 fs"; with mts, the short one.'
     )
     temperature: Annotated[float, Quantity(0, 1e7, dimension="temperature")] | None = Field(
@@ -169,6 +170,12 @@ class ResumeParameters(UserModel):
     )
     max_iterations: Annotated[int, Count(1, 10**6)] | None = Field(
         None, description="The most density iterations of one SCF. Default: as before."
+    )
+    timestep: _Timestep | None = Field(
+        None, description="The time step from the checkpoint on. Default: as before."
+    )
+    threads: Annotated[int, Count(1, 4096)] | None = Field(
+        None, description="Threads of a run in this process. Default: the cores granted."
     )
 
 

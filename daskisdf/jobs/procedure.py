@@ -24,16 +24,23 @@ if TYPE_CHECKING:
 UNFINISHED, FINISHED, UNCONVERGED = "unfinished", "finished", "unconverged"
 
 
+class Explosion(Exception):
+    """Dynamics has become unstable. `remedy` is the flag of a shorter time step."""
+
+    remedy: str
+
+
 class Procedure(ABC):
-    """Made from a job and its checkpoint, if any, without computing anything.
+    """The steps of a job. It is made from the job and its checkpoint without computing anything.
 
     `step` is the last finished one, -1 at first. `result` belongs to it; between the hybrid steps
     of `mts` there is none. `method` describes the last result that was computed here.
     """
 
     def __init__(self, job: Job, state: "State | None") -> None:
-        self.job = job
+        self.job, self._freedom = job, job.freedom
         self.method: Mapping[str, Any] = {}
+        self.is_resumed = state is not None
         self._stored = state or {}
         self._last_result = {n: self._stored.get(n, {}) for n in ("electrons", "result")}
         saved = self._stored.get("job", {})
@@ -53,7 +60,7 @@ class Procedure(ABC):
 
     @abstractmethod
     def advance(self) -> Mapping[str, Any] | None:
-        """Take the next step, and give its frame if it has one. An exception changes nothing."""
+        """Take the next step, and give its frame if it has one. After `Explosion` it is spent."""
 
     @property
     def last(self) -> StepProgress | None:
@@ -67,30 +74,28 @@ class Procedure(ABC):
         )
 
     @property
-    def has_warm_start(self) -> bool:
-        """Whether an abandoned step has left something worth a checkpoint."""
+    def in_doubt(self) -> bool:
+        """Whether the last step may be the start of an explosion, and so no good checkpoint."""
         return False
 
     def connect(self, observer: Observer) -> None:
-        """Build the engine, as the checkpoint left it."""
-        self._engine = surface.new_engine(self.job, observer)
+        """Set up the calculation of the electrons, as the checkpoint left it."""
+        self._calculation = surface.new_engine(self.job, observer)
         if "engine" in self._stored:
-            self._engine.restore(dict(self._stored["engine"]))
+            self._calculation.restore(dict(self._stored["engine"]))
 
     def state(self) -> dict[str, Mapping[str, Any]]:
+        """The parts of a checkpoint. Before step 0 it holds the unconverged orbitals."""
         return {
             "job": {"step": self.step, "report": self._report},
             "fit": vars(self._fit),
             **self._last_result,
-            "engine": self._snapshot(),
+            "engine": self._calculation.snapshot(unfinished=self.step < 0),
         }
 
     def failure(self) -> str:
         """Why the status is UNCONVERGED."""
         raise NotImplementedError
-
-    def _snapshot(self) -> Mapping[str, Any]:
-        return self._engine.snapshot()
 
     def _finish_step(self, positions: np.ndarray, result: Result | None) -> None:
         self.step += 1
@@ -99,33 +104,53 @@ class Procedure(ABC):
             return
         self.method = method_of(result)
         self._last_result = parts_of(result, self.step, positions)
-        self._fit.see(self.step, fit_error_of(result), self.job.settings.fit_tolerance)
+        self._fit.see(self.step, self._fit_error, self.job.settings.fit_tolerance)
 
-    def _frame(self, positions: np.ndarray, forces: np.ndarray) -> dict[str, Any]:
+    def _frame(self, positions: np.ndarray) -> dict[str, Any]:
         """The last step in the store's units. What was not computed is NaN."""
-        result, fit_error = self.result, fit_error_of(self.result)
+        result, fit_error = self.result, self._fit_error
         return {
             "step": self.step,
             "positions": positions * BOHR,
-            "forces": forces * (HARTREE / BOHR),
+            "forces": self._forces * (HARTREE / BOHR),
             "potential_energy": result.free_energy * HARTREE if result else math.nan,
             "zero_smearing_energy": result.zero_smearing_energy * HARTREE if result else math.nan,
             "fit_error": math.nan if fit_error is None else fit_error * HARTREE,
             "exchange_builds": result.exchange_builds if result else 0,
         }
 
+    def _describe_step(self, **particular: Any) -> None:
+        """Set what `last` gives: the values of atoms at rest, except for the `particular` ones."""
+        result = self.result
+        energy = result.free_energy if result else math.nan
+        self._report = {
+            "time": 0.0,
+            "potential_energy": energy,
+            "conserved_energy": energy,
+            "temperature": 0.0,
+            "largest_force": largest(self._freedom.project(self._forces)),
+            "exchange_builds": result.exchange_builds if result else 0,
+            "fit_error": self._fit_error,
+            "seconds": dict(result.seconds) if result else {},
+        } | particular
 
-def fit_error_of(result: Result | None) -> float | None:
-    return result.exchange.fit_error if result and result.exchange else None
+    @property
+    def _forces(self) -> np.ndarray:
+        """The forces of the last step as every command reports them, on held atoms too."""
+        if self.result is None:
+            return np.full((len(self.job.system["numbers"]), 3), math.nan)
+        return self.result.forces - self.result.forces.mean(axis=0)
+
+    @property
+    def _fit_error(self) -> float | None:
+        return self.result.exchange.fit_error if self.result and self.result.exchange else None
 
 
 def finite(result: Result) -> Result:
     if not (math.isfinite(result.free_energy) and np.isfinite(result.forces).all()):
-        raise ConvergenceError(
-            "The energy or the forces are not numbers. Check the structure and the time step."
-        )
+        raise ConvergenceError("The energy or the forces are not numbers. Check the structure.")
     return result
 
 
-def largest(forces: np.ndarray) -> float:
-    return float(np.linalg.norm(forces, axis=1).max())
+def largest(vectors: np.ndarray) -> float:
+    return float(np.linalg.norm(vectors, axis=1).max())

@@ -9,15 +9,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.parameters import RelaxParameters
-from daskisdf.jobs.procedure import (
-    FINISHED,
-    UNCONVERGED,
-    UNFINISHED,
-    Procedure,
-    finite,
-    fit_error_of,
-    largest,
-)
+from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Procedure, finite, largest
 from daskisdf.units import BOHR, HARTREE
 
 if TYPE_CHECKING:
@@ -27,25 +19,25 @@ _OPTIMIZERS = {"bfgs": optimize.BFGS, "lbfgs": optimize.LBFGS, "fire": optimize.
 
 
 class Relaxation(Procedure):
-    """A checkpoint holds the positions and forces so far, and a new optimiser is shown them all.
+    """A relaxation of the positions.
 
+    A checkpoint holds the positions and free forces so far, and a new optimiser is shown them all.
     That rebuilds its state exactly, and depends on nothing private to a release of ASE.
     """
 
     def __init__(self, job: Job, state: "State | None") -> None:
         super().__init__(job, state)
         self._parameters = cast(RelaxParameters, job.parameters)
-        self._freedom = job.freedom
         path = self._stored.get("path", {})
         self._positions: list[np.ndarray] = list(path.get("positions", []))
-        self._forces: list[np.ndarray] = list(path.get("forces", []))
+        self._free_forces: list[np.ndarray] = list(path.get("forces", []))
         self._trial = Atoms(job.system["numbers"], cell=job.system["cell"], pbc=True)
         self._optimizer = _OPTIMIZERS[self._parameters.optimizer](self._trial, logfile=None)
         self._shown = 0
 
     @property
     def status(self) -> str:
-        if self.step >= 0 and largest(self._forces[-1]) < self._parameters.fmax:
+        if self.step >= 0 and largest(self._free_forces[-1]) < self._parameters.fmax:
             return FINISHED
         return UNCONVERGED if self.step >= self._parameters.steps else UNFINISHED
 
@@ -55,28 +47,20 @@ class Relaxation(Procedure):
 
     def advance(self) -> Mapping[str, Any]:
         positions = self._proposal() if self._positions else self.job.structure.positions
-        result = finite(self._engine.evaluate(positions))
+        self._finish_step(positions, finite(self._calculation.evaluate(positions)))
         self._positions.append(positions)
-        self._forces.append(self._freedom.driving(result.forces))
-        self._finish_step(positions, result)
-        self._report = {
-            "time": 0.0,
-            "potential_energy": result.free_energy,
-            "conserved_energy": result.free_energy,
-            "temperature": 0.0,
-            "largest_force": largest(self._forces[-1]),
-            "exchange_builds": result.exchange_builds,
-            "fit_error": fit_error_of(result),
-            "seconds": dict(result.seconds),
-        }
-        return self._frame(positions, self._freedom.balanced(result.forces))
+        self._free_forces.append(self._freedom.project(self._forces))
+        self._describe_step()
+        return self._frame(positions)
 
     def state(self) -> dict[str, Mapping[str, Any]]:
-        path = {"positions": np.array(self._positions), "forces": np.array(self._forces)}
+        path = {"positions": np.array(self._positions), "forces": np.array(self._free_forces)}
         return super().state() | {"path": path}
 
     def failure(self) -> str:
-        force, fmax = np.array([largest(self._forces[-1]), self._parameters.fmax]) * HARTREE / BOHR
+        force, fmax = (
+            np.array([largest(self._free_forces[-1]), self._parameters.fmax]) * HARTREE / BOHR
+        )
         store = self._parameters.store
         return (
             f"The relaxation has not converged after {self.step} steps: the largest force is "
@@ -87,7 +71,7 @@ class Relaxation(Procedure):
     def _proposal(self) -> np.ndarray:
         for index in range(self._shown, len(self._positions)):
             self._trial.positions = self._positions[index] * BOHR
-            forces = self._forces[index] * (HARTREE / BOHR)
+            forces = self._free_forces[index] * (HARTREE / BOHR)
             self._trial.calc = SinglePointCalculator(self._trial, forces=forces)
             self._optimizer.step()
         self._shown = len(self._positions)

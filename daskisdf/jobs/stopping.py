@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-# LSF and SGE announce the wall time with SIGUSR2.
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT)
+# SGE and LSF announce a kill with SIGUSR2. Windows has only SIGTERM, SIGINT and SIGBREAK.
+_NAMES = ("SIGTERM", "SIGINT", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGXCPU", "SIGBREAK")
 
 
 class Stopped(BaseException):
@@ -29,9 +29,10 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-            numbers = _SIGNALS if nohup else (*_SIGNALS, signal.SIGHUP)
-            self._previous = {number: signal.signal(number, self._note) for number in numbers}
+            for name in filter(lambda name: hasattr(signal, name), _NAMES):
+                number = getattr(signal, name)
+                if name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+                    self._previous[number] = signal.signal(number, self._note)
         return self
 
     def __exit__(self, *_: object) -> None:

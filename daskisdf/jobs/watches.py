@@ -1,28 +1,27 @@
-"""Warnings that a run is losing accuracy: once at a limit, and again at each doubling.
-
-The fields of a watch go into checkpoints.
-"""
+"""Watches on the accuracy of a run. Their fields go into checkpoints."""
 
 import logging
 import math
 from dataclasses import dataclass
 
-logger = logging.getLogger(__name__)
+from daskisdf.jobs.options import OPTIONS
 
-_GROWTH = 2.0
+logger = logging.getLogger(__name__)
 
 
 @dataclass
 class FitWatch:
+    """Warns when the fit error has doubled. `limit` is in Ha per atom."""
+
     limit: float | None = None
 
     def see(self, step: int, error: float | None, tolerance: float) -> None:
         if error is None:
             return
         if self.limit is None:
-            self.limit = _GROWTH * max(abs(error), tolerance)
+            self.limit = OPTIONS.warning_growth * max(abs(error), tolerance)
         elif abs(error) > self.limit:
-            self.limit = _GROWTH * abs(error)
+            self.limit = OPTIONS.warning_growth * abs(error)
             logger.warning(
                 "At step %d the ISDF fit error has grown to %.1e Ha/atom, over twice both its "
                 "first value and fit_tolerance. Forces are less accurate than at the start; "
@@ -34,10 +33,10 @@ class FitWatch:
 
 @dataclass
 class DriftWatch:
-    """In Ha for each atom. The first limit is the kinetic energy of about 100 K."""
+    """Warns when the conserved energy, in Ha per atom, has moved, and again at each doubling."""
 
     first: float | None = None
-    limit: float = 5e-4
+    limit: float = OPTIONS.drift_warning
 
     def see(self, step: int, conserved: float) -> None:
         if math.isnan(conserved):
@@ -45,7 +44,7 @@ class DriftWatch:
         if self.first is None:
             self.first = conserved
         elif abs(change := conserved - self.first) > self.limit:
-            self.limit = _GROWTH * abs(change)
+            self.limit = OPTIONS.warning_growth * abs(change)
             logger.warning(
                 "At step %d the conserved energy has changed by %+.1e Ha/atom since the start. "
                 "Shorten timestep or mts; if the change is slow, lower tolerance and "
@@ -53,3 +52,35 @@ class DriftWatch:
                 step,
                 change,
             )
+
+
+@dataclass
+class StabilityWatch:
+    """Tells an explosion from a hot run, by the energy that comes from nowhere. In Ha.
+
+    Verlet errs by a fraction of the kinetic energy that the atoms really have: from the start, the
+    potential or the thermostat. `heat` is the most of that in recent steps, and `reference` the
+    recent mean of the conserved energy. `doubts` counts the steps in a row with a suspect gain.
+    """
+
+    reference: float | None = None
+    heat: float = 0.0
+    doubts: int = 0
+
+    @property
+    def in_doubt(self) -> bool:
+        return 0 < self.doubts <= OPTIONS.doubtful_steps
+
+    def excess(self, conserved: float, kinetic: float, atoms: int, move: float = 0.0) -> float:
+        """The energy gained if this step explodes, else 0. `move` is its longest, in bohr."""
+        if math.isnan(conserved):
+            return 0.0
+        reference = conserved if self.reference is None else self.reference
+        gain = conserved - reference
+        self.reference = reference + gain / OPTIONS.drift_memory
+        self.heat = max(self.heat * (1 - 1 / OPTIONS.drift_memory), kinetic - gain)
+        limit = max(self.heat, OPTIONS.explosive_gain * atoms)
+        if move > OPTIONS.leap:
+            limit = min(limit, OPTIONS.leap_gain)
+        self.doubts = self.doubts + 1 if gain > OPTIONS.doubtful_share * limit else 0
+        return gain if gain > limit else 0.0

@@ -1,9 +1,15 @@
 import json
+import os
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from daskisdf import open_run
+from daskisdf.cli.live import Live
 
 BOX = 'Lattice="4 0 0 0 4 0 0 0 4"'
 FILES = {
@@ -81,3 +87,59 @@ def test_output_to_a_full_disk_is_no_success_and_no_traceback(daskisdf):
         command = [sys.executable, "-m", "daskisdf", "check", "h2.xyz", "--json"]
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (2, "Error: No space left on device.\n")
+
+
+def in_a_shell(line, before=""):
+    command = ["sh", "-c", f'{before} exec "$0" -m daskisdf {line}', sys.executable]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_a_store_without_room_for_the_orbitals_is_refused_before_any_work(daskisdf):
+    done = in_a_shell("scf h2.xyz --ecut 40Ha --bands 20 --store run.zarr", "ulimit -f 100;")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "Free some space" in done.stderr
+    assert not Path("run.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "key"),
+    [("scf", "finished", "free_energy_eV"), ("md --steps 5", "refused", "positions_A")],
+)
+def test_results_are_printed_though_the_store_fails(daskisdf, monkeypatch, line, status, key):
+    monkeypatch.setattr(Live, "__call__", lambda *_: shutil.rmtree("run.zarr", ignore_errors=True))
+    done = daskisdf(f"{line} h2.xyz --ecut 3Ha --xc LDA --store run.zarr --json")
+    answer = json.loads(done.stdout)
+    assert (done.exit_code, answer["status"], answer["converged"]) == (2, status, line == "scf")
+    assert key in answer
+    assert answer["error"] in done.stderr
+
+
+def test_a_run_with_closed_streams_fills_its_store(daskisdf):
+    done = in_a_shell("scf h2.xyz --ecut 3Ha --xc LDA --store run.zarr >&- <&-")
+    assert done.returncode == 0, done.stderr
+    assert open_run("run.zarr").attrs["status"] == "finished"
+
+
+@pytest.mark.parametrize("both", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_ctrl_c_that_also_ends_the_reader_of_a_pipe_stops_at_a_checkpoint(daskisdf, both):
+    line = "md h2.xyz --ecut 3Ha --xc LDA --steps 9999 --timestep 0.3"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT if both else subprocess.PIPE}
+    buffered = {name: text for name, text in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    command = [sys.executable, "-m", "daskisdf", *line.split()]
+    with subprocess.Popen(command, text=True, env=buffered, **pipes) as running:
+        try:
+            next(row for row in running.stderr or running.stdout if row.split()[:1] == ["step"])
+            running.stdout.close()
+        finally:
+            running.send_signal(signal.SIGINT)
+        assert both or "daskisdf resume h2.zarr" in running.stderr.read()
+    assert running.returncode == 75
+
+
+def test_an_explosion_names_the_time_step_and_a_shorter_one_goes_on(daskisdf):
+    done = daskisdf("md h2.xyz --ecut 5Ha --xc LDA --steps 3 --timestep 20 --json")
+    answer = json.loads(done.stdout)
+    assert (done.exit_code, answer["converged"]) == (3, False)
+    assert "time step of 20 fs" in answer["error"]
+    done = daskisdf(answer["error"].split("daskisdf ")[-1] + " --threads 1 --json")
+    assert (done.exit_code, json.loads(done.stdout)["time_fs"]) == (0, pytest.approx(1.5))

@@ -105,7 +105,7 @@ def test_a_growing_fit_error_is_reported_once_for_each_doubling(store, monkeypat
 def test_energy_that_is_not_conserved_is_reported_from_the_start_of_the_run(store, caplog):
     md(store.with_name("careful"), 8, timestep=1)
     assert "conserved energy" not in caplog.text
-    md(store, 1, timestep=35)
+    md(store, 1, timestep=22)
     resume(store, steps=6)
     step, change = next(r.args for r in caplog.records if "conserved energy" in r.message)
     energies = frames(store).conserved_energy.values / units.Hartree / len(cluster())

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import threading
 import time
@@ -22,7 +23,8 @@ from classical import (
 
 from daskisdf import ConvergenceError, InputError, jobs
 from daskisdf.io.store import read_electrons
-from daskisdf.jobs.parameters import RelaxParameters, ScfParameters
+from daskisdf.jobs.parameters import PARAMETERS, RelaxParameters, ScfParameters
+from daskisdf.parallel.workers import own_cores
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 
@@ -62,7 +64,7 @@ def test_a_signal_ends_the_run_at_a_checkpoint(store, unbroken, name, number, st
     assert signal.getsignal(number) == before
     attrs = frames(store).attrs
     assert attrs["status"] == "unfinished"
-    assert [entry["step"] for entry in attrs["checkpoints"][:1]] == [reached] * bool(reached)
+    assert attrs["checkpoints"][0]["step"] == (reached or -1)
     assert resume(store).finished
     assert_same_frames(store, unbroken(name))
 
@@ -147,6 +149,45 @@ def test_a_stopped_scf_goes_on_from_its_last_iteration(store):
     assert (read_electrons(store).density == result.density).all()
 
 
+@pytest.mark.parametrize("kind", ["scf", "relax", "md"])
+def test_the_first_scf_is_saved_on_its_way(store, kind):
+    """A copy of the store is what a kill would leave."""
+    killed, iterations = store.with_name("killed"), []
+
+    def copy(progress):
+        if getattr(progress, "iteration", 0) == 1 and not killed.exists():
+            shutil.copytree(store, killed)
+
+    more = {"scf": {}, "relax": {"fmax": 1}, "md": {"steps": 2}}[kind]
+    parameters = PARAMETERS[kind](store=store, **more)
+    getattr(jobs, f"run_{kind}")(cluster(), SETTINGS, parameters, observer=copy)
+    assert min(entry["step"] for entry in frames(store).attrs["checkpoints"]) >= 0
+    resume(killed, lambda progress: iterations.append(getattr(progress, "iteration", None)))
+    assert iterations[:3] in ([0, 1], [0, 1, None])
+    assert_same_frames(killed, store)
+
+
+def test_threads_belong_to_one_invocation(store):
+    seen = []
+    md(store, 1, settings=SETTINGS.replace(threads=7), observer=lambda _: seen.append(own_cores()))
+    resume(store, lambda _: seen.append(own_cores()), steps=2, threads=5)
+    assert "threads" not in frames(store).attrs["settings"]
+    resume(store, lambda _: seen.append(own_cores()), steps=3)
+    assert seen == [7] * 8 + [5] * 4 + [own_cores()] * 4
+
+
+@pytest.mark.parametrize("held", [[], [1]])
+def test_relax_and_md_report_the_same_forces_and_fmax_is_tested_on_them(store, held):
+    atoms = cluster()
+    atoms.constraints = [FixAtoms(held)]
+    relaxed = jobs.run_relax(atoms, SETTINGS, RelaxParameters(store=store, fmax=0.005)).atoms
+    scf = jobs.run_scf(relaxed, SETTINGS, ScfParameters(store=store.with_name("scf"))).store
+    forces = frames(scf).forces.values[0]
+    assert np.linalg.norm(np.delete(forces, held, axis=0), axis=1).max() < 0.005
+    for other in (store, md(store.with_name("md"), 0, relaxed).store):
+        np.testing.assert_allclose(frames(other).forces[-1], forces, atol=1e-8)
+
+
 @pytest.mark.parametrize("optimizer", ["bfgs", "lbfgs", "fire"])
 def test_a_relaxation_that_runs_out_of_steps_fails_and_resumes_exactly(store, optimizer):
     def relax(path, **more):
@@ -157,7 +198,7 @@ def test_a_relaxation_that_runs_out_of_steps_fails_and_resumes_exactly(store, op
     atoms.constraints = [FixAtoms([1])]
     whole = relax(store.with_name("whole"))
     alone = atoms.copy()
-    alone.calc = classical.Morse(classical.NET_FORCE)
+    alone.calc = classical.Morse()
     ases = getattr(optimize, optimizer.upper())(alone, logfile=None)
     ases.run(fmax=0.04)
     assert whole.last.step == ases.nsteps

@@ -5,14 +5,17 @@ import fcntl
 import json
 import os
 import shutil
+import signal
+import sys
 import threading
 
 import pytest
 import xarray as xr
-from classical import after_step, assert_same_frames, frames, md, resume
+from classical import SETTINGS, after_step, assert_same_frames, cluster, frames, md, resume
 
-from daskisdf import InputError, open_run
+from daskisdf import InputError, jobs, open_run
 from daskisdf.io.store import read_electrons
+from daskisdf.jobs.parameters import ScfParameters
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 
@@ -173,14 +176,54 @@ def test_two_runs_cannot_write_one_store(store, unbroken):
     assert_same_frames(store, unbroken("nve"))
 
 
-def test_without_locks_the_first_run_stops_when_a_second_comes(store, unbroken, monkeypatch):
+@pytest.mark.parametrize(
+    "number", [524, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, errno.EACCES]
+)
+def test_without_locks_the_first_run_stops_when_a_second_comes(
+    store, unbroken, monkeypatch, number
+):
     def unsupported(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+        raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
     with pytest.raises(InputError, match="taken over"):
         md(store, 6, observer=after_step(2, lambda: resume(store, steps=8)))
     assert_same_frames(store, unbroken("nve"))
+
+
+def test_a_run_needs_nothing_that_windows_lacks(store, unbroken, monkeypatch, caplog):
+    def no_folders(path, *arguments, opener=os.open, **more):
+        if path == store.parent:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return opener(path, *arguments, **more)
+
+    whole = unbroken("nve")
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    monkeypatch.setattr(os, "open", no_folders)
+    for name in ("SIGUSR1", "SIGUSR2", "SIGHUP", "SIGXCPU", "pread", "pwrite"):
+        monkeypatch.delattr(signal if name.isupper() else os, name)
+    md(store, 4)
+    resume(store, steps=8)
+    assert f"{store} cannot be locked" in caplog.text
+    assert_same_frames(store, whole)
+
+
+def test_a_file_system_that_cannot_sync_holds_a_store(store, monkeypatch):
+    def unsupported(_):
+        raise OSError(524, "Unknown error 524")
+
+    monkeypatch.setattr(os, "fsync", unsupported)
+    assert md(store, 1).finished
+
+
+def test_an_scf_outlives_its_store(store, caplog):
+    with pytest.raises(InputError, match="deleted") as error:
+        remove = after_step(-1, lambda: shutil.rmtree(store), "hybrid")
+        jobs.run_scf(cluster(), SETTINGS, ScfParameters(store=store), observer=remove)
+    assert caplog.text.count("A checkpoint failed") == 1
+    outcome = error.value.outcome
+    assert outcome.finished
+    assert outcome.result.free_energy == jobs.run_scf(cluster(), SETTINGS).result.free_energy
 
 
 def test_a_newer_format_is_refused_by_name(store, unbroken):

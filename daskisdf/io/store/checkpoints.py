@@ -91,6 +91,11 @@ def write_checkpoint(
     return Marker(slot.name, step, crc32c(content))
 
 
+def markers_of(root: Group) -> list[Marker]:
+    """The checkpoints that the root of a store names, the newest first."""
+    return [Marker(**entry) for entry in root.attributes["checkpoints"]]
+
+
 def read_checkpoint(store: Path, marker: Marker) -> Checkpoint:
     slot = store / CHECKPOINTS / marker.slot
     content = read_file(slot / METADATA)

@@ -3,10 +3,14 @@
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from daskisdf.errors import InputError
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# 524 is the ENOTSUPP of Linux, which Cray's DVS lets through.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, 524)
 
 
 class DamagedStoreError(InputError):
@@ -19,8 +23,9 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some space" if full else "Check the folder and its permissions"
+        remedy = (
+            "Free some space" if error.errno in _FULL else "Check the folder and its permissions"
+        )
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. {remedy} and try again; "
             "earlier checkpoints are untouched."
@@ -41,7 +46,7 @@ def write_file(path: Path, *pieces: bytes, sync: bool = True) -> None:
         file.writelines(pieces)
         if sync:
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
 
 
 def replace_file(path: Path, *pieces: bytes, scratch: Path, sync: bool = True) -> None:
@@ -61,15 +66,20 @@ def make_folder(path: Path) -> None:
         path.mkdir()
 
 
+def sync_file(descriptor: int) -> None:
+    """Wait for the disk, if the file system can; some network ones cannot."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+
+
 def sync_folder(path: Path) -> None:
-    """Make the names in a folder survive a power cut."""
-    with writing(path):
+    """Make the names in a folder survive a power cut. Windows lets no folder be opened."""
+    with writing(path), suppress(PermissionError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
-        except OSError as error:
-            # Some network file systems cannot sync a folder.
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                raise
+            sync_file(descriptor)
         finally:
             os.close(descriptor)

@@ -1,6 +1,8 @@
 """Put a new store in its place whole, and never over something that is not ours to delete."""
 
+import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -41,6 +43,17 @@ def require_free(path: Path, overwrite: bool) -> bool:
     return True
 
 
+def require_room(path: Path, size: int = 0) -> None:
+    """Refuse a place that cannot take a file of `size` bytes. `path` need not exist yet."""
+    with writing(path):
+        folder = next(place for place in (path, *path.parents) if place.exists())
+        # Free space tells nothing of permissions and quotas, so it is tried.
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            block = os.urandom(min(size, 2**20))  # zeros would take no room where it compresses
+            probe.writelines(block for _ in range(0, size, 2**20))
+            probe.flush()
+
+
 def place_store(path: Path, overwrite: bool, fill: Callable[[Path], None]) -> Lock:
     """Have `fill` write a store into a folder beside `path`, then rename it. Returns its lock."""
     draft, discarded = (
@@ -59,6 +72,8 @@ def place_store(path: Path, overwrite: bool, fill: Callable[[Path], None]) -> Lo
         if replacing:
             path.rename(discarded)
         try:
+            if path.exists():
+                path.rmdir()  # it is empty, but Windows renames over no folder
             draft.rename(path)
         except OSError:
             require_free(path, overwrite=False)  # another run may have come first

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from daskisdf.errors import InputError
-from daskisdf.io.store.checkpoints import Marker, newest_whole, read_checkpoint
+from daskisdf.io.store.checkpoints import markers_of, newest_whole, read_checkpoint
 from daskisdf.io.store.files import DamagedStoreError
 from daskisdf.io.store.groups import read_root
 from daskisdf.io.store.header import Location, located
@@ -55,20 +55,16 @@ def open_run(path: Location) -> "xr.Dataset":
 
 
 def read_electrons(path: Location) -> Electrons:
-    """The levels and the density at the last checkpoint; with `mts`, at its last hybrid step."""
+    """The eigenvalues and density at the last checkpoint; with `mts`, at its last hybrid step."""
     store = located(path)
-    while True:
-        listed = read_root(store).attributes["checkpoints"]
-        if not listed:
-            break
+    while markers := markers_of(read_root(store)):
         try:
             _, state = newest_whole(
-                [Marker(**entry) for entry in listed],
-                lambda marker: read_checkpoint(store, marker).load(["electrons"]),
+                markers, lambda marker: read_checkpoint(store, marker).load(["electrons"])
             )
         except DamagedStoreError:
             # A run that is going removes old checkpoints.
-            if read_root(store).attributes["checkpoints"] == listed:
+            if markers_of(read_root(store)) == markers:
                 raise
             continue
         if state.get("electrons"):

@@ -4,6 +4,7 @@ Whatever is new goes to disk first; then one rename of the root's zarr.json show
 and makes a checkpoint the current one. A run may die anywhere in between.
 """
 
+import logging
 import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -14,6 +15,7 @@ from daskisdf.io.store.arrays import StoredArray
 from daskisdf.io.store.checkpoints import (
     Marker,
     State,
+    markers_of,
     newest_whole,
     read_checkpoint,
     remove_other_slots,
@@ -35,6 +37,8 @@ from daskisdf.io.store.placing import place_store
 from daskisdf.io.store.trajectory import Trajectory
 from daskisdf.io.store.variables import FRAMES, SYSTEM
 
+logger = logging.getLogger(__name__)
+
 _SCRATCH_PREFIX = "partial-"
 
 
@@ -45,6 +49,8 @@ class RunWriter:
         self.path = path
         self._lock = lock
         self._scratch = path / CHECKPOINTS / f"{_SCRATCH_PREFIX}{uuid.uuid4().hex[:8]}"
+        if not lock.held:
+            logger.warning("%s cannot be locked. If a second run opens it, this one stops.", path)
 
     @classmethod
     def create(cls, path: Path, header: Header, overwrite: bool = False) -> Self:
@@ -72,7 +78,7 @@ class RunWriter:
         root = read_root(self.path)
         self._attributes = dict(root.attributes)
         self._arrays = root.arrays
-        self._markers = [Marker(**entry) for entry in root.attributes["checkpoints"]]
+        self._markers = markers_of(root)
         along_step = {name: root.arrays[name] for name in FRAMES[root.attributes["kind"]]}
         if not self._markers:
             self._trajectory = Trajectory(along_step, 0, {})
@@ -92,12 +98,11 @@ class RunWriter:
         self._attributes |= attributes
         now, later = versions(), self._attributes["resumed_with"]
         if now != (later[-1]["versions"] if later else self._attributes["versions"]):
-            step = self._markers[0].step if self._markers else 0
+            step = max(self._markers[0].step, 0) if self._markers else 0
             self._attributes["resumed_with"] = [*later, {"step": step, "versions": now}]
         self._lock.confirm(self.path)
         # The leftovers go first, as they may be what fills the disk.
-        listed = read_root(self.path).attributes["checkpoints"]
-        remove_other_slots(self.path, [Marker(**entry) for entry in listed])
+        remove_other_slots(self.path, markers_of(read_root(self.path)))
         for leftover in self._scratch.parent.glob(f"{_SCRATCH_PREFIX}*"):
             leftover.unlink()
         self.publish()
@@ -112,7 +117,9 @@ class RunWriter:
         frames = self._trajectory
         self._lock.confirm(self.path)
         marker = write_checkpoint(self.path, step, state, frames.frames, frames.checksums)
-        self._markers = [marker, *self._markers[:1]]
+        # An unconverged SCF, at step -1, is not worth its room beside a converged one.
+        previous = [each for each in self._markers[:1] if each.step >= 0 or step < 0]
+        self._markers = [marker, *previous]
         self._attributes |= {"status": status, **attributes}
         self.publish()
         remove_other_slots(self.path, self._markers)
