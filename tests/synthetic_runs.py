@@ -29,7 +29,16 @@ def run_of(atoms, *, interval=1.0, times=None, **series):
 
 
 def write_store(
-    path, *, kind="md", steps=20, mts=1, spins=1, status="finished", title="", **system
+    path,
+    *,
+    kind="md",
+    steps=20,
+    mts=1,
+    spins=1,
+    status="finished",
+    title="",
+    settings=None,
+    **system,
 ):
     """A real store of two SiC units in a skew, left-handed cell; gives the frames written.
 
@@ -65,7 +74,8 @@ def write_store(
         "fit_error": 1e-4 * hybrid,
         "exchange_builds": np.where(step % mts == 0, 2, 0),
     }
-    settings = {"xc": "HSE06", "ecut": "6 Ha", "pseudopotentials": {"Si": title or "GTH-PBE"}}
+    settings = {"xc": "HSE06", "ecut": "6 Ha", **(settings or {})}
+    settings["pseudopotentials"] = {"Si": title or "GTH-PBE"}
     sources = {symbol: {"name": title or "GTH-PBE", "text": "1 2 3"} for symbol in ("C", "Si")}
     header = Header(kind, title, settings, {"steps": steps}, sources, system)
     electrons = _electrons(atoms.get_volume() / units.Bohr**3, spins)

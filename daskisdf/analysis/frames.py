@@ -77,14 +77,14 @@ def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset
     return run, float(gaps.mean())
 
 
-def block_slices(run: xr.Dataset | xr.DataArray) -> Iterator[slice]:
-    """Slices along `step` in which one vector for each atom takes about BLOCK_BYTES.
+def block_length(run: xr.Dataset | xr.DataArray) -> int:
+    """The frames in about BLOCK_BYTES of one vector per atom, in whole chunks of the store."""
+    return VECTOR_FRAMES * max(1, BLOCK_BYTES // (24 * run.sizes["atom"] * VECTOR_FRAMES))
 
-    They hold whole chunks of the store, so that none is read twice.
-    """
-    length = VECTOR_FRAMES * max(1, BLOCK_BYTES // (24 * run.sizes["atom"] * VECTOR_FRAMES))
-    for start in range(0, run.sizes["step"], length):
-        yield slice(start, start + length)
+
+def block_slices(run: xr.Dataset | xr.DataArray) -> Iterator[slice]:
+    length = block_length(run)
+    return (slice(start, start + length) for start in range(0, run.sizes["step"], length))
 
 
 def finite_values(array: xr.DataArray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The frames of a run as ASE atoms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,26 +8,38 @@ import xarray as xr
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from daskisdf.analysis.frames import block_slices, finite_values, held
+from daskisdf.analysis.frames import block_length, finite_values, held
 from daskisdf.io.system import atoms_of
 
 
-def atoms_at(run: xr.Dataset, positions: np.ndarray) -> Atoms:
+def atoms_at(run: xr.Dataset, positions: np.ndarray | None = None) -> Atoms:
     """The run's atoms, cell, masses, moments and constraints at `positions` in angstrom."""
     system = {name: run[name].values for name in ("numbers", "cell", "masses")}
     system["moments"] = np.asarray(run.get("moments", 0))
     system["fixed"], system["fixed_scaled"] = held(run)
-    return atoms_of(system, positions)
+    return atoms_of(system, np.zeros((run.sizes["atom"], 3)) if positions is None else positions)
+
+
+def _with_electrons(atoms: Atoms, settings: Mapping[str, Any]) -> Atoms:
+    """The atoms with the charge and held magnetization, in `info` and as ASE's sums over atoms."""
+    if charge := settings.get("charge"):
+        atoms.info |= {"program": "daskisdf", "charge": charge}
+        atoms.set_initial_charges(np.full(len(atoms), charge / len(atoms)))
+    if (total := settings.get("magnetization")) is not None:
+        atoms.info |= {"program": "daskisdf", "magnetization": total}
+        if total and not atoms.has("initial_magmoms"):
+            atoms.set_initial_magnetic_moments(np.full(len(atoms), total / len(atoms)))
+    return atoms
 
 
 class Images(Sequence[Atoms]):
-    """A sequence, as ASE's writers want it, that holds one block of frames at a time."""
+    """The frames as a sequence of copies of `template`, read one block at a time."""
 
     def __init__(self, run: xr.Dataset) -> None:
         self._run = run
         self._dynamics = run.attrs.get("kind") == "md"
-        self._template = atoms_at(run, np.zeros((run.sizes["atom"], 3)))
-        self._length = next(block_slices(run)).stop
+        self.template = _with_electrons(atoms_at(run), run.attrs["settings"])
+        self._length = block_length(run)
         self._start = -1
         self._block: dict[str, np.ndarray] = {}
 
@@ -36,13 +48,15 @@ class Images(Sequence[Atoms]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return Images(self._run.isel(step=index))
+            part = Images(self._run.isel(step=index))
+            part.template = self.template
+            return part
         index = range(len(self))[index]
         if (start := index - index % self._length) != self._start:
             self._block, self._start = self._read(start), start
         frame = {name: values[index - start] for name, values in self._block.items()}
 
-        atoms = self._template.copy()
+        atoms = self.template.copy()
         atoms.positions = frame["positions"]
         atoms.info["step"] = int(frame["step"])
         if self._dynamics:

@@ -75,7 +75,8 @@ def read_job(
         atoms = parse_structure(text, **options)
         notes, overrides = list(atoms.info.get("notes", ())), _beside_atoms(overrides, atoms)
         if atoms.info["format"] != "pw.x input":
-            return JobInput(None, atoms, _settings_in(overrides), {}, notes, "structure")
+            settings = atoms.info.get("settings", {}) | _settings_in(overrides)
+            return JobInput(None, atoms, settings, {}, notes, "structure")
         from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
 
         command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
@@ -124,7 +125,7 @@ def _from_table(
     with at_key(text, "moments"):
         settings = apply_moments(settings, atoms)
     # A dictionary of k-points sets the shift too, so each source's is read by itself.
-    settings = with_plain_mesh(settings, atoms)
+    settings = atoms.info.get("settings", {}) | with_plain_mesh(settings, atoms)
     overrides = _settings_in(_beside_atoms(overrides, atoms))
     return JobInput(command, atoms, settings | overrides, values, notes, "job")
 

@@ -1,12 +1,15 @@
 import ase.io
+import classical
 import numpy as np
 import pytest
 from ase import units
 from ase.io.cube import read_cube_data
 from synthetic_runs import write_store
 
-from daskisdf import InputError
-from daskisdf.analysis import export, frames
+from daskisdf import InputError, read_structure
+from daskisdf.analysis import export, frames, write_report
+from daskisdf.io.job import read_job
+from daskisdf.io.system import system_of
 
 FIXED = np.array([[1, 1, 1], [0, 0, 1], [0, 0, 0], [0, 0, 0]], bool)
 
@@ -55,7 +58,7 @@ def test_single_frame_format_gets_the_last_and_says_so(stored, tmp_path):
     np.testing.assert_allclose(atoms.positions, written["positions"][6])
 
 
-@pytest.mark.parametrize(("name", "frame"), [("a.xyz", -1), ("POSCAR", 2)])
+@pytest.mark.parametrize(("name", "frame"), [("a.xyz", -1), ("POSCAR", 2), ("a.xsf", 0)])
 def test_one_frame_can_be_chosen(stored, tmp_path, name, frame):
     export(stored[0], tmp_path / name, frame=frame)
     (atoms,) = ase.io.read(tmp_path / name, ":")
@@ -82,6 +85,99 @@ def test_selective_dynamics_survive_or_are_missed_aloud(tmp_path):
     assert ase.io.read(tmp_path / "POSCAR").get_number_of_degrees_of_freedom() == 8
     done = export(tmp_path / "run.zarr", tmp_path / "a.xyz")
     assert "some of the constraints" in done.notes[0]
+
+
+def test_cartesian_constraints_become_selective_dynamics_where_the_cell_allows(tmp_path):
+    write_store(tmp_path / "run.zarr", steps=1, fixed=FIXED, cell=np.diag([5.0, 6, 7])[[2, 0, 1]])
+    assert "constraints" not in " ".join(export(tmp_path / "run.zarr", tmp_path / "POSCAR").notes)
+    np.testing.assert_array_equal(
+        system_of(read_structure(tmp_path / "POSCAR"), True)["fixed"], FIXED
+    )
+
+
+@pytest.fixture(scope="module")
+def cation(tmp_path_factory):
+    path = tmp_path_factory.mktemp("cation") / "run.zarr"
+    settings = {"charge": 1.0, "magnetization": 1.0}
+    write_store(path, kind="scf", steps=0, settings=settings, moments=np.array([2.0, 0, -1, 0]))
+    return path
+
+
+SPIN = "initial moments, charge (1), magnetization (1)"
+
+
+@pytest.mark.parametrize(
+    ("format", "lost"),
+    [
+        ("extxyz", None),
+        ("traj", None),
+        ("json", "magnetization (1)"),
+        ("espresso-in", "energies, forces"),
+        ("lammps-data", f"energies, forces, {SPIN}"),
+        ("vasp", f"energies, forces, masses, {SPIN}"),
+        ("cif", f"energies, forces, masses, {SPIN}"),
+    ],
+)
+def test_what_a_format_loses_is_named(cation, tmp_path, format, lost):
+    notes = export(cation, tmp_path / f"a.{format}", format=format).notes
+    dropped = [note.split(": ")[1].split(".")[0] for note in notes if "drops" in note]
+    assert dropped == [lost] * bool(lost)
+
+
+def test_a_format_that_cannot_be_checked_says_what_to_look_for(cation, tmp_path):
+    (note,) = export(cation, tmp_path / "a", format="elk-in").notes
+    assert note.endswith("masses, initial moments, charge, magnetization.")
+
+
+def test_an_exported_xyz_file_runs_with_its_charge_and_spin(cation, tmp_path):
+    export(cation, tmp_path / "a.xyz")
+    assert read_job(tmp_path / "a.xyz").settings == {"charge": 1, "magnetization": 1}
+    assert read_job(tmp_path / "a.xyz", overrides={"charge": 0}).settings["charge"] == 0
+    (tmp_path / "b.xyz").write_text((tmp_path / "a.xyz").read_text().replace("daskisdf", "other"))
+    assert read_job(tmp_path / "b.xyz").settings == {}
+
+
+def test_each_isotope_is_an_atom_type_of_lammps(cation, tmp_path):
+    export(cation, tmp_path / "a.data.gz", format="lammps-data")
+    atoms = ase.io.read(tmp_path / "a.data.gz", format="lammps-data")
+    np.testing.assert_allclose(atoms.get_masses(), [28.085, 13.003, 28.085, 12.011], rtol=1e-7)
+    assert list(atoms.arrays["type"]) == [3, 2, 3, 1]
+
+
+@pytest.mark.parametrize("format", ["lammps-data", "cif", "proteindatabank"])
+def test_a_left_handed_cell_does_not_give_the_mirror_image(tmp_path, format):
+    written = write_store(tmp_path / "run.zarr", kind="scf", steps=0)
+    export(tmp_path / "run.zarr", tmp_path / "a", format=format)
+    atoms = ase.io.read(tmp_path / "a", format=format)
+    # The vectors are now the negatives of the run's, and so are the fractional coordinates.
+    cell = np.array([[2.15, 0, 2.15], [0, 4.3, 4.3], [2.15, 2.15, 0]])
+    sums = atoms.get_scaled_positions() + written["positions"][0] @ np.linalg.inv(cell)
+    assert np.linalg.det(cell) < 0 < np.linalg.det(atoms.cell)
+    np.testing.assert_allclose(sums, sums.round(), atol=1e-3)
+
+
+@pytest.mark.parametrize("mts", [1, 3])
+def test_the_last_frame_is_the_last_step_whatever_the_output_interval(tmp_path, monkeypatch, mts):
+    classical.install(monkeypatch.setattr)
+    for interval in (1, 2):
+        store = tmp_path / f"{interval}.zarr"
+        classical.md(store, 5, output_interval=interval, mts=mts)
+        export(store, tmp_path / f"{interval}.traj", frame=-1)
+    expected, found = (ase.io.read(tmp_path / f"{interval}.traj") for interval in (1, 2))
+    assert found.info == pytest.approx({"step": 5, "time_fs": 5})
+    np.testing.assert_array_equal(found.positions, expected.positions)
+    np.testing.assert_allclose(found.get_momenta(), expected.get_momenta(), rtol=1e-12)
+    assert (found.calc is None) == (mts == 3)
+    for name, value in expected.calc.results.items() if mts == 1 else ():
+        np.testing.assert_allclose(found.calc.results[name], value, rtol=1e-12)
+
+    assert "step 5" in export(store, tmp_path / "POSCAR").notes[0]
+    whole = export(store, tmp_path / "all.xyz")
+    assert (whole.frames, "--frame -1" in whole.notes[0]) == (3, True)
+    if mts == 1:
+        page = write_report(store, tmp_path / "a.html").read_text()
+        assert "5 steps" in page
+        assert f"{found.positions[0, 0]:.5f}" in page
 
 
 @pytest.mark.parametrize(("format", "count"), [(None, 16), ("spin-cube", 2)])

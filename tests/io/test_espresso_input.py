@@ -124,6 +124,8 @@ def test_a_smaller_starting_magnetization_is_a_share_of_the_files_valence(read):
     text = adding(edited(METAL, "Al ", "Fe "), "nspin=2 starting_magnetization(1)=0.25")
     job = read(text, pseudopotentials="GTH-PBE-q16")
     assert job.atoms.get_initial_magnetic_moments() == pytest.approx([4])
+    job = read(text, pseudopotentials="GTH-PBE-q16", moments="Fe=3")
+    assert job.atoms.get_initial_magnetic_moments() == pytest.approx([3])
 
 
 # What pw.x 7.5 makes of each name; the last two need it built with libxc.

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskisdf.analysis.frames import Store, opened
+from daskisdf.analysis.last_step import with_last_step
 from daskisdf.analysis.output import staged
 from daskisdf.errors import InputError
 from daskisdf.io.store.header import located
@@ -55,17 +56,23 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
     if kept.sizes["step"] < run.sizes["step"]:
         omitted.append(f"Frames before {float(kept['time'][0]):g} fs, as asked.")
 
+    try:
+        whole = with_last_step(store, run)
+    except InputError as reason:
+        whole = run
+        omitted.append(f"The steps after the last stored frame. {reason}")
+
     name = located(store).name
     title = run.attrs.get("title") or name
     return Page(
         title=title,
         subtitle=facts.subtitle(run, name if name != title else ""),
         warnings=facts.warnings(run) + [panel.warning for panel in panels if panel.warning],
-        headlines=facts.headlines(run) + [item for panel in panels for item in panel.headlines],
+        headlines=facts.headlines(whole) + [item for panel in panels for item in panel.headlines],
         panels=panels,
         omitted=omitted,
         tables=facts.tables(run),
-        atoms=facts.atom_table(run),
+        atoms=facts.atom_table(whole),
     ).html()
 
 

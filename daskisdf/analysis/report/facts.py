@@ -21,7 +21,7 @@ STATUSES = {
 
 
 def subtitle(run: xr.Dataset, name: str) -> str:
-    formula = atoms_at(run, np.zeros((run.sizes["atom"], 3))).get_chemical_formula("hill")
+    formula = atoms_at(run).get_chemical_formula("hill")
     kind = f"{KINDS[run.attrs['kind']]} of {formula}"
     return " · ".join(filter(None, [kind, run.attrs["settings"].get("xc"), name]))
 
@@ -36,7 +36,9 @@ def headlines(run: xr.Dataset) -> list[Headline]:
     steps = int(last["step"][0])
     if run.attrs["kind"] == "md":
         found = [Headline("Simulated", f"{float(last['time'][0]):,.10g} fs", f"{steps:,} steps")]
-        hybrid = (run["step"].values > 0) & np.isfinite(run["potential_energy"].values)
+        hybrid = (run["step"].values > 0) & np.isfinite(
+            run["potential_energy"] + run["exchange_builds"]
+        )
         if (builds := run["exchange_builds"].values[hybrid]).any():
             found.append(Headline("Exchange builds", f"{builds.mean():.1f}", "in a hybrid step"))
         return found
@@ -51,7 +53,7 @@ def headlines(run: xr.Dataset) -> list[Headline]:
 
 
 def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
-    atoms = atoms_at(run, np.zeros((run.sizes["atom"], 3)))
+    atoms = atoms_at(run)
     system = {
         "atoms": len(atoms),
         "with a fixed direction": int(np.hstack(held(run)).any(axis=1).sum()) or None,

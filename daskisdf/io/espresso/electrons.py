@@ -93,9 +93,12 @@ def _from_potentials(
         potentials = load(set(atoms.symbols), choice)
         return np.array([potentials[symbol].valence for symbol in atoms.symbols])
 
-    if (moments := atoms.get_initial_magnetic_moments()).any() and moments_are_shares(found):
-        assumed = [outer_electrons(number) for number in atoms.numbers]
-        atoms.set_initial_magnetic_moments(moments * valences() / assumed)
+    moments = atoms.get_initial_magnetic_moments()
+    shares = moments / [outer_electrons(number) for number in atoms.numbers]
+    given = np.array([0, *found.array("starting_magnetization").values()])
+    are_the_files = np.isclose(shares[:, None], given, 1e-12, 0).any(axis=1).all()  # not a flag's
+    if moments.any() and moments_are_shares(found) and are_the_files:
+        atoms.set_initial_magnetic_moments(shares * valences())
     if "bands" not in values and _is_set(values.get("smearing")):
         electrons = float(valences().sum()) - _canonical("charge", values.get("charge", 0))
         taken["bands"] = _default_bands(electrons, values)

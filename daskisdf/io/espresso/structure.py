@@ -21,6 +21,7 @@ from daskisdf.io.text import excerpt
 from daskisdf.units import BOHR, FEMTOSECOND
 
 RYDBERG_TIME = 2.0  # pw.x's unit of time in Hartree atomic units
+RYDBERG_VELOCITY = BOHR * FEMTOSECOND / RYDBERG_TIME / fs  # its unit of velocity in ASE's
 _CLOSED_SHELLS = (0, 2, 10, 18, 30, 36, 48, 54, 80, 86)
 
 
@@ -186,5 +187,4 @@ def _velocities(found: PwInput, species: list[Species], kinds: np.ndarray) -> np
     rows = _rows(found, card, "nat")
     if [_kind(row, species) for row in rows] != kinds.tolist():
         raise card.line.error("the atoms must be those of ATOMIC_POSITIONS, in the same order")
-    velocities = np.array([row.vector("a velocity", 1) for row in rows])
-    return velocities * BOHR * FEMTOSECOND / RYDBERG_TIME / fs
+    return np.array([row.vector("a velocity", 1) for row in rows]) * RYDBERG_VELOCITY

@@ -45,8 +45,14 @@ def read(text: str, request: Request) -> Atoms:
     flags = [_FLAGS.get(word.lower(), True) for word in re.findall(r"\w+", keys.get("pbc", "T"))]
     atoms.set_pbc(flags if len(flags) == 3 else all(flags))
     _attach(atoms, table)
-    if charge := parse_number(keys.get("charge") or keys.get("total_charge", "")):
-        atoms.info["notes"].append(f"The file's charge of {charge:g} counts only with --charge.")
+    totals = {"charge": keys.get("total_charge", "")} | keys
+    for name in ("charge", "magnetization"):
+        value = parse_number(totals.get(name, ""))
+        if value is not None and keys.get("program") == "daskisdf":  # we know what ours mean
+            atoms.info.setdefault("settings", {})[name] = value
+            atoms.info["notes"].append(f"The file's {name} of {value:g} is the commands' default.")
+        elif value:
+            atoms.info["notes"].append(f"The file's {name} of {value:g} counts only with --{name}.")
     return atoms
 
 
