@@ -113,7 +113,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
 
         with TemporaryDirectory(dir=self.directory) as folder:
             store = f"{folder}/scf.zarr"
-            if not run_scf(*self._input(), ScfParameters(store=store)).finished:
+            if not run_scf(*self._input(), ScfParameters.parse({"store": store})).finished:
                 raise KeyboardInterrupt
             return band_structure(store, self._bandpath).to_ase()
 

@@ -75,7 +75,7 @@ class UserSettings(Settings):
         description="The mesh of k-points, centred on Gamma unless shifted; or ASE's dictionary "
         "of size or density (points per 1/angstrom), gamma and even.",
     )
-    kpts_shift: Annotated[Any, KPTS_SHIFT] | None = Field(
+    kpts_shift: Annotated[Any, KPTS_SHIFT] | None = Field(  # type: ignore[assignment]
         None,
         description="1 shifts the mesh by half a step along that axis. "
         "Default: no shift, or that of ASE's dictionary.",
