@@ -12,7 +12,7 @@ from ase.spectrum.band_structure import BandStructure
 from daskisdf.errors import InputError
 
 # In eV. An edge is placed off the path only if it lies further than this beyond the path's.
-_SAME_LEVEL = 5e-3
+_SAME_ENERGY = 5e-3
 _SAME_POINT = 1e-6
 _MOST_POINTS = 100_000
 # The points then miss the edge of a band of free mass by less than 7 meV.
@@ -31,7 +31,7 @@ class Edge:
 
 @dataclass(frozen=True)
 class Gap:
-    """In eV. `smallest_direct` is between bands of one spin at one point of the path."""
+    """A band gap, in eV. `smallest_direct` is within one spin, at one point of the path."""
 
     valence: Edge
     conduction: Edge
@@ -43,12 +43,12 @@ class Gap:
 
     @property
     def is_direct(self) -> bool:
-        return self.smallest_direct < self.size + _SAME_LEVEL
+        return self.smallest_direct < self.size + _SAME_ENERGY
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """`energies` are in eV, on the SCF's scale, by spin, point and band. A metal has no `gap`."""
+    """A band structure in eV on the SCF's scale, by spin, point and band. A metal has no `gap`."""
 
     path: BandPath
     energies: np.ndarray
@@ -112,22 +112,27 @@ def filled_bands(occupations: np.ndarray, weights: np.ndarray) -> list[int] | No
 def find_gap(
     path: BandPath, energies: np.ndarray, filled: list[int], mesh: np.ndarray, on_mesh: np.ndarray
 ) -> Gap | None:
-    """The gap above the `filled` bands, over the path and over the SCF's levels `on_mesh`."""
+    """The gap above the `filled` bands, over the path and the SCF's eigenvalues `on_mesh`."""
 
     def edge(offset: int, sign: int) -> Edge:
         found = []
-        for kpoints, levels, handicap in (path.kpts, energies, 0), (mesh, on_mesh, _SAME_LEVEL):
+        for kpoints, eigenvalues, handicap in (
+            (path.kpts, energies, 0),
+            (mesh, on_mesh, _SAME_ENERGY),
+        ):
             for spin, band in enumerate(np.add(filled, offset)):
-                if 0 <= band < levels.shape[2]:
+                if 0 <= band < eigenvalues.shape[2]:
                     # Rounded, so that of equivalent points the first is taken.
-                    index = int(np.argmax((sign * levels[spin, :, band]).round(4)))
+                    index = int(np.argmax((sign * eigenvalues[spin, :, band]).round(4)))
                     place = "on the mesh, off the path" if handicap else _place(path, index)
-                    level, kpoint = float(levels[spin, index, band]), kpoints[index].tolist()
-                    found.append((sign * level - handicap, Edge(level, spin, tuple(kpoint), place)))
+                    energy, kpoint = float(eigenvalues[spin, index, band]), kpoints[index].tolist()
+                    found.append(
+                        (sign * energy - handicap, Edge(energy, spin, tuple(kpoint), place))
+                    )
         return max(found, key=lambda each: each[0])[1]
 
     valence, conduction = edge(-1, 1), edge(0, -1)
-    if conduction.energy < valence.energy + _SAME_LEVEL:
+    if conduction.energy < valence.energy + _SAME_ENERGY:
         return None
     direct = [np.min(e[:, n] - e[:, n - 1]) for e, n in zip(energies, filled, strict=True) if n]
     return Gap(valence, conduction, float(min(direct)))
@@ -153,8 +158,8 @@ def write_plot(bands: Bands, out: Path) -> None:
     distances, ticks, labels = bands.path.get_linear_kpoint_axis()
     figure = Figure(figsize=(7, 4.8), layout="constrained")
     axes, jumps = figure.subplots(), np.flatnonzero(np.diff(distances) == 0) + 1
-    for levels, color, name in zip(bands.energies, COLORS, ("up", "down"), strict=False):
-        broken = np.insert(levels - bands.reference, jumps, np.nan, axis=0)
+    for eigenvalues, color, name in zip(bands.energies, COLORS, ("up", "down"), strict=False):
+        broken = np.insert(eigenvalues - bands.reference, jumps, np.nan, axis=0)
         axes.plot(np.insert(distances, jumps, np.nan), broken, color=color, lw=1.3)[0].set_label(
             name
         )

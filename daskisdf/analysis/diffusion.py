@@ -23,7 +23,7 @@ LEAST_FRAMES = 8
 def mean_square_displacement(
     run: Run, *, fit: tuple[float, float] | None = None, max_frames: int = 4096
 ) -> xr.Dataset:
-    """`msd` (element, lag) over all time origins, for lags up to half the run.
+    """The mean-square displacement `msd` (element, lag) over all origins, up to half the run.
 
     `diffusion` is a sixth of its slope between the lags `fit` in fs (by default from a tenth to a
     half of the longest lag), and `diffusion_error` the standard error from the scatter among the

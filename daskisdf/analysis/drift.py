@@ -10,7 +10,7 @@ from daskisdf.errors import InputError
 
 
 def energy_drift(run: Run) -> xr.Dataset:
-    """The least-squares line through the conserved energy for each atom.
+    """The least-squares line through the conserved energy per atom.
 
     Gives `slope` and its standard error `slope_error` in Ha/atom/ps, the root-mean-square
     `fluctuation` about the line, and along `time` the `change` since the first frame and the

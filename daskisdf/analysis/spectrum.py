@@ -21,7 +21,7 @@ from daskisdf.analysis.frames import (
 logger = logging.getLogger(__name__)
 
 LIGHT = constants.c * 1e-13  # cm/fs
-PADDING = 4  # points for each resolved frequency, so that peaks are drawn at their height
+PADDING = 4  # points per resolved frequency, so that peaks are drawn at their height
 
 
 def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
@@ -39,7 +39,7 @@ def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
     segments = 1 + int(np.ceil(2 * (frames - length) / length))
     size = 2 * fft.next_fast_len(PADDING * length // 2, real=True)
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    half_masses = run["masses"].values / (2 * units.fs**2)  # eV for each (angstrom/fs)^2
+    half_masses = run["masses"].values / (2 * units.fs**2)  # eV per (angstrom/fs)^2
 
     groups = elements(run)
     power = np.zeros((len(groups), size // 2 + 1))

@@ -10,7 +10,7 @@ from daskisdf.errors import InputError
 
 
 def system_of(atoms: Atoms, moving: bool) -> dict[str, np.ndarray]:
-    """Constraints that cannot be honoured are refused if the atoms will be `moving`."""
+    """The store's variables. Unsupported constraints are refused if the atoms will be `moving`."""
     free = np.zeros((2, len(atoms), 3), dtype=bool)
     fixed, fixed_scaled = _held(atoms, moving) if atoms.constraints else free
     # A fractional constraint that pins a Cartesian axis is listed as that too.
@@ -38,7 +38,7 @@ def system_of(atoms: Atoms, moving: bool) -> dict[str, np.ndarray]:
 def atoms_of(
     system: Mapping[str, np.ndarray], positions: np.ndarray, velocities: np.ndarray | None = None
 ) -> Atoms:
-    """Masses, moments, velocities and constraints are set only where they are not the default."""
+    """ASE's atoms, with masses, moments, velocities and constraints only where not the default."""
     atoms = Atoms(system["numbers"], positions=positions, cell=system["cell"], pbc=True)
     if (system["masses"] != atoms.get_masses()).any():
         atoms.set_masses(system["masses"])

@@ -25,9 +25,7 @@ def check_keys(text: str, values: Mapping[str, Any], model: type[UserModel]) -> 
     for key, value in values.items():
         with at_key(text, key):
             (name,) = model.named({key: value})
-            kind = model.kind(name)
-            if kind and not (isinstance(value, str) and spelling(value) == "none"):
-                kind.read(value, name)
+            model.read(name, value)
 
 
 @contextmanager

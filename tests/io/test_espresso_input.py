@@ -173,6 +173,11 @@ def test_what_changes_the_result_of_pwx_is_not_called_harmless(read, name, matte
         assert note.startswith(start)
 
 
+def test_a_very_loose_conv_thr_is_pointed_out(read):
+    assert "trust no result" in " ".join(read(edited(METAL, "1.0d-9", "0.1")).notes)
+    assert "conv_thr" not in " ".join(read(edited(METAL, "1.0d-9", "1d-4")).notes)
+
+
 def test_a_restart_says_whose_positions_it_takes(read):
     text = adding(METAL, "restart_mode='restart'")
     assert "saved run" in " ".join(read(text).notes)

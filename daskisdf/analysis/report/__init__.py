@@ -48,7 +48,7 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
         makers.append(history.fit_error)
 
     panels, omitted = [], []
-    for make in [*(partial(maker, kept) for maker in makers), partial(observables.levels, store)]:
+    for make in [*(partial(maker, kept) for maker in makers), partial(observables.states, store)]:
         try:
             panels.append(make())
         except InputError as reason:

@@ -1,4 +1,4 @@
-"""Panels of structure, motion and electronic levels."""
+"""Panels of structure, motion and eigenvalues."""
 
 from itertools import combinations_with_replacement
 
@@ -79,7 +79,7 @@ def _diffusion(own: xr.Dataset) -> str:
     return f"D = {float(own['diffusion']):.2e}{bar} cm²/s"
 
 
-def levels(store: Store) -> Panel:
+def states(store: Store) -> Panel:
     result = density_of_states(store)
     fermi = float(result["fermi_level"])
     x = result["energy"].values - fermi

@@ -18,7 +18,7 @@ MOST_POINTS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`color` indexes the palette, and None is black. `fill` is the area under a curve alone."""
+    """A line, or with `fill` the area under it. `color` indexes the palette; None is black."""
 
     x: np.ndarray
     y: np.ndarray
@@ -38,7 +38,7 @@ def plot(
     mark: float | None = None,
     shade: tuple[float, float] | None = None,
 ) -> str:
-    """A data URL. `level` and `mark` are a horizontal and a vertical guide; `shade` spans x."""
+    """The plot as a data URL, with guides at y = `level` and x = `mark`. `shade` spans x."""
     figure = Figure(figsize=(5.6, 3.3), layout="constrained")
     axes = figure.subplots()
     for curve in curves:

@@ -19,8 +19,8 @@ _SCREENING = 0.106  # 1/bohr
 _D2_SCALE = 0.75  # for every functional
 _EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
 _D2_NAMES = ("grimme-d2", "Grimme-D2", "DFT-D", "dft-d")  # pw.x knows no other, nor another case
-# In Ry/atom: the most that the setting tolerance takes, and what gives a relaxation good forces.
-_LOOSEST, _FOR_FORCES = 2.0, 1e-8
+# In Ry/atom: what gives a relaxation good forces, what is worth a note, and the setting's limit.
+_FOR_FORCES, _LOOSE, _LOOSEST = 1e-8, 1e-3, 2.0
 _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 
 
@@ -38,7 +38,7 @@ def read_settings(
         values |= _tolerance(found, len(atoms), notes)
     values |= overrides
 
-    xc = _canonical("xc", values["xc"]) if "xc" in values else _named_functional(found, notes)
+    xc = Settings.read("xc", values["xc"]) if "xc" in values else _named_functional(found, notes)
     xc = xc or functional_of(load(set(atoms.symbols), _choice(found, atoms, folder, values)), notes)
     values["xc"] = xc
     if hybrid := xc not in ("PBE", "LDA"):
@@ -66,17 +66,15 @@ def _from_symmetry(
         )
     if "grid" in values or found.flag("use_all_frac", False):
         return {}
-    density = 4 * _canonical("ecut", values["ecut"])
-    if _is_set(values.get("density_cutoff")):
-        density = _canonical("density_cutoff", values["density_cutoff"])
-    return symmetric_grid(atoms, symmetry, density)
+    density = Settings.read("density_cutoff", values.get("density_cutoff"))
+    return symmetric_grid(atoms, symmetry, density or 4 * Settings.read("ecut", values["ecut"]))
 
 
 def _choice(
     found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
 ) -> str | dict[str, str]:
-    """The setting `pseudopotentials`: the file's, for each element that no flag names."""
-    choice = _canonical("pseudopotentials", values.get("pseudopotentials") or {})
+    """The setting `pseudopotentials`: the file's, for every element that no flag names."""
+    choice = Settings.read("pseudopotentials", values.get("pseudopotentials") or None) or {}
     if isinstance(choice, str):
         return choice
     return find_files(found, folder, set(atoms.symbols) - set(choice)) | choice
@@ -100,18 +98,13 @@ def _from_potentials(
     if moments.any() and moments_are_shares(found) and are_the_files:
         atoms.set_initial_magnetic_moments(shares * valences())
     if "bands" not in values and _is_set(values.get("smearing")):
-        electrons = float(valences().sum()) - _canonical("charge", values.get("charge", 0))
+        electrons = float(valences().sum()) - Settings.read("charge", values.get("charge", 0))
         taken["bands"] = _default_bands(electrons, values)
     return taken
 
 
 def _is_set(value: Any) -> bool:
     return str(value).strip().lower() != "none"
-
-
-def _canonical(name: str, value: Any) -> Any:
-    kind = Settings.kind(name)
-    return kind.read(value, name) if kind else value
 
 
 def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -136,9 +129,9 @@ def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> 
 
 def _tolerance(found: PwInput, atoms: int, notes: list[str]) -> dict[str, Any]:
     threshold = found.number("conv_thr", 0) / atoms
-    if threshold > _LOOSEST:
-        threshold = _LOOSEST
-        notes.append(f"conv_thr is lowered to {_LOOSEST:g} Ry/atom; that still converges nothing.")
+    if threshold > _LOOSE:
+        threshold = min(threshold, _LOOSEST)
+        notes.append(f"conv_thr gives a tolerance of {threshold:g} Ry/atom: trust no result of it.")
     is_bfgs = found.word("ion_dynamics", "bfgs") == "bfgs"
     if found.word("calculation", "scf") == "relax" and is_bfgs:  # pw.x tightens it near the end
         tightest = threshold / max(found.number("upscale", 100), 1)
@@ -213,11 +206,11 @@ def _named_functional(found: PwInput, notes: list[str]) -> str | None:
 
 def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
     """pw.x's bands with smearing: a fifth more than the occupied ones, and at least four more."""
-    moment = values.get("magnetization")
-    if not _is_set(moment):
+    moment = Settings.read("magnetization", values.get("magnetization"))
+    if moment is None:
         majority = (electrons + electrons % 2) / 2 if electrons.is_integer() else electrons / 2
     else:
-        majority = (electrons + abs(_canonical("magnetization", moment))) / 2
+        majority = (electrons + abs(moment)) / 2
     return max(math.floor(1.2 * majority + 0.5), math.floor(majority + 0.5) + 4)
 
 

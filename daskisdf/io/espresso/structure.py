@@ -113,7 +113,7 @@ def _rows(found: PwInput, card: Card, counter: str) -> list[Line]:
 
 
 def _element(row: Line, label: str, file: str) -> str:
-    """pw.x takes the element from the pseudopotential, so its file's name settles a label."""
+    """A label's element. pw.x takes it from the pseudopotential, so the file's name settles it."""
     letters = leading_letters(label)
     options = [symbol for size in (2, 1) if (symbol := element_of(letters[:size]))]
     named = element_of(leading_letters(file.rpartition("/")[2]))

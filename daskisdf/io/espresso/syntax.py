@@ -80,7 +80,7 @@ class Card:
 
 @dataclass(frozen=True)
 class PwInput:
-    """`keywords` maps lower-case names to their values by index, from 1."""
+    """A parsed input. `keywords` maps lower-case names to their values by index, from 1."""
 
     keywords: dict[str, dict[int, Entry]] = field(default_factory=dict)
     cards: dict[str, Card] = field(default_factory=dict)

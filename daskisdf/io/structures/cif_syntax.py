@@ -33,7 +33,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Block:
-    """Tags are in lower case, with mmCIF's dots turned into underscores."""
+    """A data block. Tags are in lower case, with mmCIF's dots turned into underscores."""
 
     columns: dict[str, list[Value]] = field(default_factory=dict)
     faults: dict[str, tuple[Line, str]] = field(default_factory=dict)

@@ -84,7 +84,7 @@ def _has_mode(lines: list[Line]) -> bool:
 
 
 def _content(text: str) -> list[Line]:
-    """Without blank lines, a blank title included, and without comments."""
+    """The lines that are not blank, the title among them, without their comments."""
     lines = lines_of(text)
     return [*(line for line in islice(lines, 1) if line.text), *filled(lines, "#!")]
 
