@@ -52,7 +52,7 @@ def write_frames(run: xr.Dataset, path: Path, format: str) -> list[str]:
             unsure += ["constraints"] * bool(template.constraints)
             notes.append(f"ASE cannot read this format back. See if it holds: {', '.join(unsure)}.")
         return notes
-    theirs = _contents(back) | {name: ours.get(name) for name in _NOT_READ_BACK.get(format, ())}
+    theirs = _contents(back) | {name: ours.get(name, 0) for name in _NOT_READ_BACK.get(format, ())}
     lost = [name for name in ours if not np.allclose(theirs.get(name, np.nan), ours[name], 1e-4)]
     if back.get_number_of_degrees_of_freedom() > np.einsum("aii", projectors).sum() + 0.5:
         lost.append("some of the constraints" if back.constraints else "constraints")

@@ -24,7 +24,7 @@ def with_last_step(store: Store, run: xr.Dataset) -> xr.Dataset:
     try:
         marker, state = newest_whole(
             [Marker(**entry) for entry in run.attrs["checkpoints"]],
-            lambda each: read_checkpoint(located(store), each).load(["phase", "result"]),
+            lambda each: read_checkpoint(located(store), each).load(["job", "phase", "result"]),
         )
     except DamagedStoreError:
         if (newer := opened(store)).attrs["checkpoints"] == run.attrs["checkpoints"]:
@@ -42,15 +42,15 @@ def _frame(run: xr.Dataset, state: State) -> dict[str, np.ndarray | float]:
     """A checkpoint in the store's units. Between the hybrid steps of `mts` it has no result."""
     parameters, phase, result = run.attrs["parameters"], Phase(**state["phase"]), state["result"]
     timestep = parse_quantity(parameters["timestep"], "time", "timestep")
-    masses, directions = run["masses"].values * DALTON, freedom(run)
-    integrator = Integrator(masses, directions, Isolated(), timestep, parameters["mts"])
+    masses = run["masses"].values * DALTON
+    integrator = Integrator(masses, freedom(run), Isolated(), timestep, parameters["mts"])
     frame = {
-        "time": phase.step * timestep / FEMTOSECOND,
+        "time": state["job"]["report"]["time"] / FEMTOSECOND,
         "positions": phase.positions * BOHR,
         "velocities": integrator.observed_velocities(phase) * BOHR * FEMTOSECOND,
     }
     if integrator.is_outer(phase.step):
-        frame["forces"] = directions.balanced(result["forces"]) * HARTREE / BOHR
+        frame["forces"] = (result["forces"] - result["forces"].mean(axis=0)) * HARTREE / BOHR
         frame["potential_energy"] = result["free_energy"] * HARTREE
         frame["zero_smearing_energy"] = result["zero_smearing_energy"] * HARTREE
     return frame
