@@ -77,10 +77,12 @@ class Dynamics(Procedure):
             fast, full = self._evaluate(positions, outer=True)
             phase = integrator.start(positions, velocities, fast.forces, (full or fast).forces)
             return self._finish(phase, fast, full, move=0.0)
-        move = math.inf
         try:
             phase = integrator.move(self._phase)
             move = largest(phase.positions - self._phase.positions)
+            leap = f"an atom moved by {move * BOHR:.2g} angstrom at once"
+            if move > OPTIONS.blind_move:
+                raise self._explosion(leap)
             fast, full = self._evaluate(phase.positions, integrator.is_outer(phase.step))
             phase = integrator.settle(phase, fast.forces, full.forces if full else None)
         except OverflowError as error:
@@ -88,10 +90,7 @@ class Dynamics(Procedure):
         except (ConvergenceError, InputError, np.linalg.LinAlgError) as error:
             if move < OPTIONS.long_move and not self.in_doubt:
                 raise
-            symptom = (
-                f"an atom moved by {move * BOHR:.2g} angstrom at once, and no SCF could follow"
-            )
-            raise self._explosion(symptom) from error
+            raise self._explosion(f"{leap}, and no SCF could follow") from error
         return self._finish(phase, fast, full, move)
 
     def state(self) -> dict[str, Mapping[str, Any]]:

@@ -17,6 +17,7 @@ class JobOptions:
     explosive_gain: float = 5e-3  # per atom: that of 1000 K, far above the errors of an SCF
     leap: float = 2.0  # a move in one step that resolves no collision
     leap_gain: float = 0.1  # in the cell: a bond's energy, as one atom among many may explode
+    blind_move: float = 4.0  # it can take an atom through another, so no SCF is spent on it
     drift_memory: int = 1000  # steps; an older gain is a drift, which a long run may pile up
     doubtful_share: float = 0.1  # of the gain that is an explosion: one may be beginning
     doubtful_steps: int = 10  # if it has not come after these, checkpoints go on

@@ -51,12 +51,17 @@ def test_the_steps_in_which_an_explosion_builds_up_are_not_kept(store):
     assert max(seen[:kept]) - seen[0] < 5 * 5e-4 < seen[-1] - seen[0]
 
 
+def test_no_scf_is_spent_on_atoms_that_were_thrown_across_the_cell():
+    with pytest.raises(ConvergenceError, match=r"angstrom at once\. The time step of 50 fs"):
+        md(None, 1, light(), after_step(0, pytest.fail, "hybrid"), timestep=50)
+
+
 def test_without_a_store_the_remedy_is_a_new_start():
     with pytest.raises(ConvergenceError, match=r'20 fs.*Start again with --timestep "0.25 fs"'):
         md(None, 1, light(), timestep=20)
 
 
-@pytest.mark.parametrize(("timestep", "blamed"), [(20, "time step of 20 fs"), (0.2, "^Raise")])
+@pytest.mark.parametrize(("timestep", "blamed"), [(8, "no SCF.*time step of 8 fs"), (0.2, "^Raise")])
 def test_an_scf_that_fails_is_put_down_to_the_time_step_only_after_a_long_move(timestep, blamed):
     with pytest.raises(ConvergenceError, match=blamed) as error:
         md(None, 5, light(), after_step(0, fail, "hybrid"), timestep=timestep)
