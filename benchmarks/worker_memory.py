@@ -12,8 +12,10 @@ import sys
 import time
 from functools import partial
 
+from dask.utils import parse_bytes
+
 from benchmarks.cases import CASES
-from daskisdf.cluster.local import local_crew
+from daskisdf.cluster.local import local_cluster
 from daskisdf.io.atoms import structure_of
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
@@ -37,9 +39,9 @@ def show(progress):
 
 def measure(case, workers, memory):
     structure = structure_of(case.atoms())
-    with local_crew(workers, say, memory) as crew:
-        crew.assemble()
-        began, before = time.monotonic(), set(crew.client.run(os.getpid).values())
+    with local_cluster(workers, say, parse_bytes(memory)) as cluster:
+        cluster.open()
+        began, before = time.monotonic(), set(cluster.client.run(os.getpid).values())
         engine = BornOppenheimer(
             structure, Settings(**case.settings, exchange="isdf"), observer=show
         )
@@ -53,8 +55,8 @@ def measure(case, workers, memory):
             * result.exchange.points
             * math.prod(result.exchange.grid),
             "limit": memory,
-            "killed": len(before - set(crew.client.run(os.getpid).values())),
-            "workers": list(crew.client.run(usage).values()),
+            "killed": len(before - set(cluster.client.run(os.getpid).values())),
+            "workers": list(cluster.client.run(usage).values()),
             "driver_peak_GB": peak_bytes() / 1e9,
         }
 

@@ -5,7 +5,7 @@
 #
 # The first argument is the store; the rest is the daskisdf command that starts the run. Give
 # sbatch's options in the lines below, because each successor is submitted from a copy of this
-# file. `scancel --name daskisdf` ends the chain.
+# file; in --clusters name only one. `scancel --name daskisdf` ends the chain.
 #
 #SBATCH --job-name=daskisdf
 #SBATCH --nodes=1
@@ -66,6 +66,8 @@ if [[ $warned ]] && ((status == stopped_early || status > 128)); then
 elif ((status == stopped_early)) && ! was_cancelled; then
     submit_successor
 else
+    # With several clusters, sbatch answers "number;cluster".
+    [[ $successor == *\;* ]] && export SLURM_CLUSTERS=${successor#*;}
     [[ $successor ]] && scancel "${successor%%;*}"
     exit $status
 fi

@@ -1,4 +1,4 @@
-"""Helpers for the tests of clusters. Everything they start stays on loopback."""
+"""Helpers for the tests of clusters. All they start stays on loopback, or in their own network."""
 
 import os
 import socket
@@ -41,6 +41,17 @@ def listening_hosts(pids):
     return {each.laddr.ip for each in connections if each.status == psutil.CONN_LISTEN}
 
 
+def own_processes():
+    """This process and those of the cluster that it has started."""
+    return [os.getpid(), *(child.pid for child in psutil.Process().children(recursive=True))]
+
+
+def is_alive(child):
+    with suppress(psutil.NoSuchProcess):
+        return child.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def program(path, body):
     path.parent.mkdir(exist_ok=True)
     path.write_text(f"#!/bin/bash\n{body}\n")
@@ -57,6 +68,11 @@ def process(*command, **options):
         with suppress(ProcessLookupError):
             child.kill()
         child.communicate()
+
+
+def inside(holder):
+    """The start of a command that runs in the network namespace of this process."""
+    return ["nsenter", "--net", "--target", str(holder)]
 
 
 def worker(address, *, version=None):

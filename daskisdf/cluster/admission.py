@@ -1,26 +1,26 @@
-"""Only workers with the driver's software, and a view of its store, may take part in a run."""
+"""Checks that workers have the driver's software, and see its store."""
 
 import asyncio
 import logging
 import os
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from typing import Any
 
-from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+from distributed import Client, Worker, WorkerPlugin
 
+from daskisdf.cluster.options import WAIT
 from daskisdf.errors import InputError
+from daskisdf.parallel.lease import Lease
 
 # Dask's own logger, so that a refusal shows in the worker's log.
 logger = logging.getLogger("distributed.worker")
 
 _REFUSALS = "daskisdf-refusals"
-_NO_WORKERS_SECONDS = 2.0
-_ALL_PAUSED_SECONDS = 600.0
 _REMEDY = "Use the same Python environment everywhere."
 
 
 def version_reader() -> Callable[[], dict[str, str]]:
-    """A nested function is pickled whole, so it also runs where this package is missing."""
+    """A function that gives the versions. Being nested, it runs where this package is missing."""
 
     def versions() -> dict[str, str]:
         import importlib
@@ -38,7 +38,7 @@ def version_reader() -> Callable[[], dict[str, str]]:
 
 
 def require_same_scheduler(client: Client) -> None:
-    """The scheduler unpickles our graphs, so it needs our software too."""
+    """Refuse a scheduler with other versions, since it unpickles our graphs."""
     # Code pickled by another Python may crash the process that runs it: ask Dask first.
     theirs = client.sync(client.scheduler.versions)
     _require_same("The scheduler", _known_to_dask(theirs))
@@ -60,15 +60,13 @@ def require_same_workers(client: Client, addresses: Collection[str]) -> set[str]
 def guard(client: Client, report: Callable[[str], None]) -> None:
     """Until this client leaves, turn away unfit workers and fail tasks that have no worker."""
     client.subscribe_topic(_REFUSALS, lambda event: report(event[1]))
-    client.register_plugin(_Lease(client.id))
+    _NoWorkersTimeout("daskisdf-no-workers").take(client)
     admit(client, None)
 
 
 def admit(client: Client, store: str | None) -> None:
     """Set what a worker that joins from now on must have."""
-    # A worker that dies at this moment needs no check; the others get theirs regardless.
-    with suppress(OSError):
-        client.register_plugin(_Admission(client.id, version_reader()(), store))
+    Lease(client.id, _Admission(version_reader()(), store)).take(client)
 
 
 def _ask(client: Client, message: dict, addresses: Collection[str]) -> dict:
@@ -94,10 +92,10 @@ def _difference(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
 
 
 class _Admission(WorkerPlugin):
-    """A worker sets its plugins up before it takes any task."""
+    """Closes an unfit worker, which sets its plugins up before it takes any task."""
 
-    def __init__(self, name: str, versions: Mapping[str, str], store: str | None) -> None:
-        self.name, self.versions, self.store = name, versions, store
+    def __init__(self, versions: Mapping[str, str], store: str | None) -> None:
+        self.versions, self.store = versions, store
 
     async def setup(self, worker: Worker) -> None:
         fault = _difference(self.versions, version_reader()())
@@ -110,31 +108,17 @@ class _Admission(WorkerPlugin):
             await worker.close(reason="daskisdf-refused")
 
 
-class _Lease(SchedulerPlugin):
-    """Fails tasks that no worker can run, which would wait for ever in silence.
+class _NoWorkersTimeout(Lease):
+    """Fails tasks that no worker can run, which would wait for ever in silence."""
 
-    It leaves the scheduler as it was found, even if the driver is killed.
-    """
-
-    def __init__(self, client: str) -> None:
-        self.name = client
-
-    def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
-        leases = [each for each in scheduler.plugins.values() if isinstance(each, _Lease)]
-        self.found: float | None = leases[0].found if leases else scheduler.no_workers_timeout
+    def apply(self, scheduler: Any) -> None:
+        self._found = scheduler.no_workers_timeout
         self.add_worker(scheduler, "")
 
-    def add_worker(self, scheduler: Scheduler, worker: str, **details: object) -> None:
-        # Workers that are short of memory pause, and need time to spill.
-        limit = _ALL_PAUSED_SECONDS if scheduler.workers else _NO_WORKERS_SECONDS
-        scheduler.no_workers_timeout = limit
+    def undo(self, scheduler: Any) -> None:
+        scheduler.no_workers_timeout = self._found
+
+    def add_worker(self, scheduler: Any, worker: str, **details: object) -> None:
+        scheduler.no_workers_timeout = WAIT.paused_workers if scheduler.workers else WAIT.no_workers
 
     remove_worker = add_worker
-
-    def remove_client(self, scheduler: Scheduler, client: str) -> None:
-        if client != self.name:
-            return
-        scheduler.worker_plugins.pop(self.name, None)
-        scheduler.remove_plugin(self.name)
-        if not any(isinstance(each, _Lease) for each in scheduler.plugins.values()):
-            scheduler.no_workers_timeout = self.found

@@ -5,15 +5,14 @@ from collections import Counter
 from collections.abc import Iterable
 
 from daskisdf.cluster.history import History
+from daskisdf.cluster.options import DASHBOARD
 from daskisdf.units import HARTREE
 
 Curve = dict[str, list[float]]
 
-_MOST_PHASES = 10
-
 
 def curves(history: History) -> dict[str, Curve]:
-    """Energies are in eV, the drift in meV/atom, the residual and the fit error in Ha/atom."""
+    """The curves by name: energies in eV, drift in meV/atom, residual and fit error in Ha/atom."""
     steps = history.steps
     first = history.iteration_count - len(history.iterations) + 1
     iterations = list(enumerate(history.iterations, first))
@@ -34,11 +33,12 @@ def curves(history: History) -> dict[str, Curve]:
 
 def phases(history: History) -> list[tuple[str, float]]:
     """The slowest phases and their seconds: in a mean step, or else so far in the SCF."""
-    events = history.steps[-20:] or list(history.iterations)[-1:]
+    events = history.steps[-DASHBOARD.averaged_steps :] or list(history.iterations)[-1:]
     seconds: Counter[str] = Counter()
     for event in events:
         seconds.update(event.seconds)
-    return [(name, total / len(events)) for name, total in seconds.most_common(_MOST_PHASES)]
+    slowest = seconds.most_common(DASHBOARD.most_phases)
+    return [(name, total / len(events)) for name, total in slowest]
 
 
 def headline(history: History) -> str:
@@ -52,6 +52,6 @@ def headline(history: History) -> str:
 
 
 def _curve(points: Iterable[tuple[float, float]]) -> Curve:
-    """With multiple time steps, energies are NaN between the hybrid ones."""
+    """The finite points. With multiple time steps, energies are NaN between the hybrid ones."""
     known = [(x, y) for x, y in points if math.isfinite(y)]
     return {"x": [x for x, _ in known], "y": [y for _, y in known]}

@@ -1,23 +1,17 @@
 """The driver's side of our page in the Dask dashboard."""
 
-from __future__ import annotations
-
 import logging
 import uuid
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import Any
 
+from daskisdf.cluster.history import PAGE
 from daskisdf.progress import Observer, ScfProgress, StepProgress
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
-PAGE = "daskisdf"
 
-
-def dashboard_observer(client: Client | None, title: str = "") -> Observer:
+def dashboard_observer(client: Any, title: str = "") -> Observer:
     """An observer whose events appear as one run on the dashboard's page, if there is one."""
     if client is None or not show_page(client):
         return lambda progress: None
@@ -36,9 +30,9 @@ def dashboard_observer(client: Client | None, title: str = "") -> Observer:
     return observe
 
 
-def show_page(client: Client) -> bool:
+def show_page(client: Any) -> bool:
     """Add the page to the scheduler's dashboard. False if it has none; a run never needs one."""
-    from daskisdf.cluster.history import install
+    from daskisdf.cluster.recorder import install
 
     try:
         return client.run_on_scheduler(install)

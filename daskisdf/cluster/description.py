@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar, Self
 from dask.utils import parse_bytes
 from pydantic import Field, model_validator
 
+from daskisdf.cluster.jobqueue import cluster_keys
+from daskisdf.cluster.options import DASHBOARD, WORKER
 from daskisdf.errors import InputError
 from daskisdf.settings import Choice, Count, Kind, Quantity, UserModel
-
-_LEAST_MEMORY = 200e6
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Size(Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class Duration(Quantity):
-    """Queues disagree on what "30" and "2:00" mean, so both are refused."""
+    """A time in seconds. Queues disagree on what "30" and "2:00" mean, so both are refused."""
 
     dimension: Any = "duration"
 
@@ -74,7 +74,7 @@ class Duration(Quantity):
 
 
 class Description(UserModel):
-    """Sizes are in bytes, times in seconds, and both are for one job."""
+    """The keys of a cluster file. Sizes are in bytes, times in seconds, and both are per job."""
 
     foreign_names: ClassVar[Mapping[str, str]] = {
         **dict.fromkeys(["type", "kind", "scheduler", "cluster", "backend"], "system"),
@@ -112,15 +112,27 @@ class Description(UserModel):
 
     interface: Annotated[str, Word("_.:-")] | None = None
     host: Annotated[str, Word("_.-")] | None = None
-    dashboard_port: Annotated[int, Count(0, 65535)] = 8787
+    port: Annotated[int, Count(0, 65535)] = 0
+    dashboard_port: Annotated[int, Count(0, 65535)] = DASHBOARD.port
     python: Annotated[str, Line()] | None = None
     log_directory: Annotated[str, Line()] = "daskisdf-jobs"
     local_directory: Annotated[str, Line()] | None = None
 
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """The description, with what `values` leave open taken from the user's jobqueue.yaml."""
+        given = {name: value for name, value in cls.named(values).items() if value is not None}
+        taken = cluster_keys(str(given.get("system")).strip().lower(), given)
+        try:
+            return super().parse(given | taken)
+        except InputError as error:
+            source = f"\nTaken from your jobqueue.yaml: {', '.join(taken)}." if taken else ""
+            raise InputError(f"{error}{source}") from None
+
     @property
     def workers_per_job(self) -> int:
-        """By default as many as leave each at most four threads, which share one GIL."""
-        threads = max(count for count in (1, 2, 3, 4) if self.cores % count == 0)
+        """The worker processes in a job: by default the fewest that keep their threads few."""
+        threads = max(n for n in range(1, WORKER.most_threads + 1) if self.cores % n == 0)
         return self.processes or self.cores // threads
 
     @property
@@ -129,18 +141,19 @@ class Description(UserModel):
         span = self.lifetime or self.walltime
         if span is None:
             return None
-        stagger = min(240.0, span / 20) if self.lifetime_stagger is None else self.lifetime_stagger
-        # The rest of the wall time is for starting, and for handing the data over.
-        return self.lifetime or span - stagger - min(300.0, span / 10), stagger
+        stagger = self.lifetime_stagger
+        if stagger is None:
+            stagger = min(WORKER.most_stagger, span / 20)
+        return self.lifetime or span - stagger - min(WORKER.most_handover, span / 10), stagger
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
         if self.cores % self.workers_per_job:
             raise InputError(f"processes = {self.processes} must divide cores = {self.cores}.")
-        if self.memory / self.workers_per_job < _LEAST_MEMORY:
+        if self.memory / self.workers_per_job < WORKER.least_memory_in_job:
             raise InputError(
-                "memory is for a whole job, and leaves under 200 MB for each of its "
-                f"{self.workers_per_job} worker processes. Ask for more."
+                f"memory is for a whole job, and leaves under {WORKER.least_memory_in_job / 1e6:g}"
+                f" MB for each of its {self.workers_per_job} worker processes. Ask for more."
             )
         if (self.minimum_jobs or 0) > self.jobs:
             raise InputError(f"minimum_jobs = {self.minimum_jobs} is more than jobs = {self.jobs}.")

@@ -1,6 +1,7 @@
 """TLS keys for one run. Whoever holds them can run code as the user."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,14 +29,14 @@ class Keys:
 
 @contextmanager
 def temporary_keys(folder: Path) -> Iterator[Keys]:
-    keys, fresh = Keys(folder / "tls.crt", folder / "tls.key"), Security.temporary()
+    """Fresh keys in a folder of their own, which is deleted on exit."""
     try:
+        keys, fresh = Keys(folder / "tls.crt", folder / "tls.key"), Security.temporary()
         _write_private(keys.certificate, fresh.tls_worker_cert)
         _write_private(keys.private, fresh.tls_worker_key)
         yield keys
     finally:
-        keys.certificate.unlink(missing_ok=True)
-        keys.private.unlink(missing_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _write_private(path: Path, text: str) -> None:
@@ -43,6 +44,6 @@ def _write_private(path: Path, text: str) -> None:
         if path.stat().st_mode & 0o077:
             raise InputError(
                 f"The file system of {path.parent} lets others read the run's TLS key. "
-                "Set log_directory to a folder on another."
+                "Set log_directory, or shared-temp-directory in jobqueue.yaml, to one on another."
             )
         file.write(text)

@@ -1,77 +1,37 @@
-"""Worker processes on this machine, one thread each, on loopback."""
+"""Worker processes on this machine, one thread each, on loopback and with TLS."""
 
-import os
-import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 
-import dask.config
-import scipy.linalg  # noqa: F401  Its BLAS must load before Dask sets OMP_NUM_THREADS=1 here too.
-from distributed import LocalCluster, Worker, WorkerPlugin
-from distributed.system import MEMORY_LIMIT
+from distributed import Security
 
-from daskisdf.cluster.environment import (
-    LOG_LEVEL,
-    LOOPBACK,
-    WORKER_VARIABLES,
-    own_client,
-    page_link,
-)
-from daskisdf.cluster.workers import Crew
+from daskisdf.cluster.connection import Connection
+from daskisdf.cluster.options import DASHBOARD, LOOPBACK, WAIT, WORKER
+from daskisdf.cluster.processes import Processes, own_cluster
 from daskisdf.errors import InputError
-
-_LEAST_MEMORY = 300e6
-_PATIENCE_SECONDS = 120.0
+from daskisdf.parallel.grants import granted_memory
 
 
 @contextmanager
-def local_crew(workers: int, report: Callable[[str], None], memory: str = "auto") -> Iterator[Crew]:
-    """`memory` is each worker's limit; by default they share the machine's equally."""
-    most = max(1, int(MEMORY_LIMIT / _LEAST_MEMORY))
+def local_cluster(
+    workers: int, report: Callable[[str], None], memory: float | None = None
+) -> Iterator[Connection]:
+    """`memory` is each worker's limit in bytes; by default they share the machine's equally."""
+    most = max(1, int(granted_memory() / WORKER.least_memory_here))
     if not 1 <= workers <= most:
         raise InputError(
             f"--workers must be from 1 to {most}, what this machine's memory holds, not {workers}. "
             "One for each core is best."
         )
-    start = partial(
-        LocalCluster,
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=memory,
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:8787",
-        silence_logs=LOG_LEVEL,
-        plugins=(_IgnoreInterrupts(),),
-    )
-    settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_VARIABLES.items()}
-    # Dask gives a killed worker 15 s to come back, and then closes its nanny for good.
-    settings["distributed.deploy.lost-worker-timeout"] = _PATIENCE_SECONDS
-    with _environment_restored(), dask.config.set(settings), own_client(start) as client:
-        yield Crew(
+    options = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:{DASHBOARD.port}"}
+    plan = Processes(Security.temporary(), options, workers, memory or granted_memory() / workers)
+    with own_cluster(plan) as (client, addresses):
+        yield Connection(
             client,
             report,
             to_start=workers,
             to_continue=workers,
-            patience=_PATIENCE_SECONDS,
-            dashboard=page_link(client),
+            timeout=WAIT.local_workers,
+            dashboard=addresses.page,
             remedy="The machine may be out of memory: try fewer --workers.",
         )
-
-
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """Dask passes variables to local workers by setting them in this process."""
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-
-
-class _IgnoreInterrupts(WorkerPlugin):
-    """Ctrl-C reaches the workers too, but the driver needs their data for a last checkpoint."""
-
-    def setup(self, worker: Worker) -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)

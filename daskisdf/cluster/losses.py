@@ -1,4 +1,4 @@
-"""Tell the errors that a lost worker causes from all others."""
+"""The errors that a lost worker causes."""
 
 import asyncio
 import concurrent.futures

@@ -23,10 +23,9 @@ from distributed.dashboard.scheduler import template_variables
 from tornado.ioloop import IOLoop
 
 from daskisdf.cluster.curves import curves, headline, phases
-from daskisdf.cluster.dashboard import PAGE
-from daskisdf.cluster.history import History
+from daskisdf.cluster.history import PAGE, History
+from daskisdf.cluster.options import DASHBOARD
 
-_REFRESH_MILLISECONDS = 1000
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
 _NEWEST = ("newest", "The newest run")
 
@@ -47,7 +46,7 @@ def _fill(runs: Mapping[str, History], scheduler: Scheduler, extra: dict, doc: D
     page = _Page(runs)
     page.update()
     doc.add_root(page.root)
-    doc.add_periodic_callback(page.update, _REFRESH_MILLISECONDS)
+    doc.add_periodic_callback(page.update, int(1000 * DASHBOARD.refresh))
     doc.title = "Dask: daskisdf"
     doc.template = env.get_template("simple.html")
     doc.template_variables.update(extra)

@@ -8,37 +8,48 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from daskisdf.cluster.bound_worker import BoundWorker
 from daskisdf.cluster.description import Description
-from daskisdf.cluster.environment import LOOPBACK, WORKER_VARIABLES
+from daskisdf.cluster.jobqueue import jobqueue_config
 from daskisdf.cluster.keys import Keys
+from daskisdf.cluster.options import LOOPBACK, WORKER
 from daskisdf.cluster.systems import SYSTEMS
+from daskisdf.cluster.worker import TunedWorker
 from daskisdf.errors import InputError
 
 
-def job_options(description: Description, keys: Keys) -> dict[str, Any]:
-    """Keywords for dask-jobqueue's job. It is submitted from the folder that takes its logs."""
-    python = _path(description.python) if description.python else _quoted(sys.executable)
-    variables = " ".join(f"{name}={value}" for name, value in WORKER_VARIABLES.items())
+def make_job(description: Description, keys: Keys, scheduler: str, name: str) -> Any:
+    """dask-jobqueue's job, to be submitted from the folder that takes its logs.
+
+    It reads from jobqueue.yaml whatever is None or left out here. Those values are not quoted.
+    """
+    config = jobqueue_config(description.system)
+    python = config.get("python") or _quoted(sys.executable)
+    python = _path(description.python) if description.python else python
+    variables = (f"DASK_{_variable(key)}={value}" for key, value in WORKER.dask_config)
+    prologue = description.job_script_prologue
+    if "job_script_prologue" not in description.model_fields_set:
+        prologue = config.get("job_script_prologue", ())
     options = {
         "cores": description.cores,
         "memory": description.memory,
         "processes": description.workers_per_job,
         "job_name": description.job_name,
-        "interface": description.interface,
+        "interface": description.interface or "",
         "protocol": "tls",
-        "python": f"env {variables} {python}",
+        "python": f"env {' '.join(variables)} {python}",
         "log_directory": ".",
         "local_directory": description.local_directory and _path(description.local_directory),
-        "job_script_prologue": [f"cd {_quoted(Path.cwd())}", *description.job_script_prologue],
+        "job_script_prologue": [f"cd {_quoted(Path.cwd())}", *filter(None, prologue)],
         "job_extra_directives": list(description.job_extra_directives),
         "job_directives_skip": list(description.job_directives_skip),
-        "worker_extra_args": _worker_arguments(description, keys),
+        "worker_extra_args": _arguments(description, keys, config.get("worker_extra_args", [])),
     }
-    return options | _system_options(description)
+    options |= _system_options(description, options["job_script_prologue"])
+    return SYSTEMS[description.system].job_class(scheduler, name=name, **options)
 
 
 def job_script(job: Any, description: Description) -> str:
+    """The text to submit."""
     if description.system != "htcondor":
         return job.job_script()
     job.executable = "/bin/bash"
@@ -50,34 +61,32 @@ def job_script(job: Any, description: Description) -> str:
     )
 
 
-def make_job(description: Description, keys: Keys, scheduler: str, name: str) -> Any:
-    job_class = SYSTEMS[description.system].cluster.job_cls
-    return job_class(scheduler, name=name, **job_options(description, keys))
+def _variable(key: str) -> str:
+    return key.upper().replace(".", "__").replace("-", "_")
 
 
-def _worker_arguments(description: Description, keys: Keys) -> list[str]:
-    arguments = ["--tls-ca-file", _quoted(keys.certificate), "--tls-cert"]
-    arguments += [_quoted(keys.certificate), "--tls-key", _quoted(keys.private)]
-    arguments += ["--worker-class", f"{BoundWorker.__module__}.{BoundWorker.__name__}"]
+def _arguments(description: Description, keys: Keys, users: list[str]) -> list[str]:
+    """The worker's flags. Of two alike the last counts, so the user's cannot undo TLS."""
+    arguments = ["--worker-class", f"{TunedWorker.__module__}.{TunedWorker.__name__}"]
     # A worker serves HTTP even without a dashboard, and by default on every interface.
-    arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", *users]
+    arguments += ["--tls-ca-file", _quoted(keys.certificate), "--tls-cert"]
+    arguments += [_quoted(keys.certificate), "--tls-key", _quoted(keys.private)]
     if description.retirement:
         lifetime, stagger = description.retirement
         arguments += ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
     return arguments
 
 
-def _system_options(description: Description) -> dict[str, Any]:
+def _system_options(description: Description, prologue: Any) -> dict[str, Any]:
     if description.system == "htcondor":
         directives = [line.split("=", 1) for line in description.job_extra_directives]
-        commands = [f"cd {_quoted(Path.cwd())}"]
-        # The commands are joined in one line, where a comment would swallow the worker's.
-        commands += [f"eval {shlex.quote(line)}" for line in description.job_script_prologue]
         return {
             "disk": description.disk or description.memory,
             "job_extra_directives": {name.strip(): value.strip() for name, value in directives},
             "job_directives_skip": [],
-            "job_script_prologue": commands,
+            # The commands are joined in one line, where a comment would swallow the worker's.
+            "job_script_prologue": [f"eval {shlex.quote(line)}" for line in prologue],
         }
     minutes, seconds = divmod(math.ceil(description.walltime or 0), 60)
     if description.system == "lsf":

@@ -5,12 +5,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from daskisdf.cluster.workers import crew_of
+from daskisdf.cluster.options import WAIT
 from daskisdf.errors import InputError
 from daskisdf.parallel.workers import active_client
-
-# A network file system may take a moment to show a new file on another node.
-_RETRY_SECONDS = (0.0, 0.5, 2.0)
 
 
 def require_shared(path: str | os.PathLike[str]) -> None:
@@ -26,7 +23,7 @@ def require_shared(path: str | os.PathLike[str]) -> None:
     try:
         # Every node has a /tmp of its own, so only a fresh file proves that a folder is shared.
         with tempfile.NamedTemporaryFile(dir=folder, prefix=".daskisdf-probe-") as probe:
-            for pause in _RETRY_SECONDS:
+            for pause in WAIT.shared_file:
                 time.sleep(pause)
                 seen = client.run(os.path.exists, probe.name, on_error="ignore")
                 if all(seen.values()):
@@ -38,7 +35,7 @@ def require_shared(path: str | os.PathLike[str]) -> None:
             f"{len(blind)} of {len(seen)} workers, such as {blind[0]}, cannot see {store}. "
             "Put the store on a file system that all nodes share."
         )
-    if store.exists() and crew_of(client):
-        from daskisdf.cluster.admission import admit
+    if store.exists():
+        from daskisdf.cluster.connection import Connection
 
-        admit(client, str(store))
+        Connection.of(client).require_of_new_workers(str(store))

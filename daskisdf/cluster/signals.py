@@ -1,27 +1,38 @@
-"""Make sure that a cluster is taken down, however its run is ended."""
+"""Signal handlers that take a cluster down, however its run is ended."""
 
 import signal
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
-_NAMES = ("SIGTERM", "SIGHUP", "SIGUSR1")
-_ENDING = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+# Before they kill a job, SGE and LSF send SIGUSR2, and SIGXCPU at a limit of CPU time.
+_ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 
 
-def exit_on_signals() -> AbstractContextManager[None]:
-    """Let a signal that would end the process on the spot unwind it instead."""
+@contextmanager
+def exit_on_signals() -> Iterator[Callable[[], None]]:
+    """Let a signal that would end the process on the spot unwind it instead.
+
+    Once the value has been called, no signal and no Ctrl-C cuts the clean-up short.
+    """
+
+    def shield() -> None:
+        stack.enter_context(_handled([signal.SIGINT, *_ENDING], lambda number, frame: None))
 
     def unwind(number: int, frame: object) -> None:
+        shield()
         raise SystemExit(128 + number)
 
-    return _handled([each for each in _ENDING if signal.getsignal(each) == signal.SIG_DFL], unwind)
+    fatal = [each for each in _ENDING if signal.getsignal(each) == signal.SIG_DFL]
+    with _handled(fatal, unwind), ExitStack() as stack:
+        yield shield
 
 
-def signals_ignored() -> AbstractContextManager[None]:
-    """Keep a second Ctrl-C from cutting a clean-up short."""
-    return _handled([signal.SIGINT, *_ENDING], lambda number, frame: None)
+def ignore_for_good() -> None:
+    """Leave it to the driver to end this process."""
+    for number in (signal.SIGINT, *_ENDING):
+        signal.signal(number, signal.SIG_IGN)
 
 
 def interrupt_handler_kept() -> AbstractContextManager[None]:

@@ -1,19 +1,13 @@
 """Start or reach the cluster that a run asks for."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
-from daskisdf.cluster.signals import exit_on_signals, signals_ignored
+from daskisdf.cluster.signals import exit_on_signals
 from daskisdf.errors import InputError
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-    from daskisdf.cluster.workers import Crew
+from daskisdf.parallel.workers import active_client
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +19,8 @@ def connect(
     workers: int | None = None,
     cluster: Mapping[str, Any] | None = None,
     report: Callable[[str], None] = logger.info,
-) -> Iterator[Client | None]:
-    """Make the chosen cluster the active one, and take down on exit whatever was started.
+) -> Iterator[Any]:
+    """The `Client` of the chosen cluster, made the active one. What was started ends on exit.
 
     With no choice, graphs run on threads and the value is None. `report` receives lines for the
     user, also from other threads.
@@ -38,34 +32,32 @@ def connect(
     if not given:
         yield None
         return
-
-    with exit_on_signals(), ExitStack() as stack:
-        crew = stack.enter_context(_crew(scheduler, workers, cluster, report))
-        crew.assemble()
-        try:
-            yield crew.client
-        finally:
-            with signals_ignored():
-                stack.close()
-
-
-def _crew(
-    scheduler: str | None,
-    workers: int | None,
-    cluster: Mapping[str, Any] | None,
-    report: Callable[[str], None],
-) -> AbstractContextManager[Crew]:
+    place: AbstractContextManager[Any]
     if scheduler is not None:
-        from daskisdf.cluster.external import external_crew
+        from daskisdf.cluster.connection import running_cluster
 
-        return external_crew(scheduler, report)
-    if workers is not None:
-        from daskisdf.cluster.local import local_crew
+        place = running_cluster(scheduler, report)
+    elif workers is not None:
+        from daskisdf.cluster.local import local_cluster
 
-        return local_crew(workers, report)
-    from daskisdf.cluster.description import Description
+        place = local_cluster(workers, report)
+    else:
+        from daskisdf.cluster.batch import batch_cluster
+        from daskisdf.cluster.description import Description
 
-    description = Description.parse(cluster or {})
-    from daskisdf.cluster.batch import batch_crew
+        place = batch_cluster(Description.parse(cluster or {}), report)
+    with exit_on_signals() as shield, place as connection:
+        try:
+            connection.open()
+            yield connection.client
+        finally:
+            shield()
 
-    return batch_crew(description, report)
+
+def await_workers() -> None:
+    """After a loss, return once the active cluster has enough workers to go on."""
+    if client := active_client():
+        from daskisdf.cluster.connection import Connection
+
+        connection = Connection.of(client)
+        connection.wait_for(connection.to_continue)

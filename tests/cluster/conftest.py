@@ -2,9 +2,11 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
-from clusters import DEPLOY, eventually, free_port, need
+from clusters import DEPLOY, eventually, free_port, inside, need, process
 
 
 @pytest.fixture(scope="session")
@@ -29,6 +31,57 @@ def squeue(slurm_daemons, monkeypatch, tmp_path):
 
     yield jobs
     eventually(lambda: not jobs(), seconds=20)
+
+
+@pytest.fixture
+def network():
+    """Processes that hold new network namespaces: a hub at 10.99.0.1, and three nodes after it.
+
+    Node n hangs on `port<n>` of the hub's bridge. Nothing leads to the machine's own network.
+    """
+    tools = all(map(shutil.which, ("ip", "unshare", "nsenter")))
+    allowed = tools and subprocess.run(["unshare", "--net", "true"], check=False).returncode == 0
+    need(allowed, "iproute2, and the right to make network namespaces")
+
+    def namespace(pid):
+        with suppress(OSError):
+            return os.stat(f"/proc/{pid}/ns/net").st_ino  # noqa: PTH116
+
+    def ip(holder, *lines):
+        subprocess.run(
+            [*inside(holder), "ip", "-batch", "-"], input="\n".join(lines), text=True, check=True
+        )
+
+    def attach(holder, device, number):
+        ip(
+            holder,
+            "link set lo up",
+            f"address add 10.99.0.{number}/24 dev {device}",
+            f"link set {device} up",
+        )
+
+    with ExitStack() as stack:
+        holders = [
+            stack.enter_context(process("unshare", "--net", "sleep", 3600)).pid for _ in range(4)
+        ]
+        eventually(lambda: namespace("self") not in map(namespace, holders))
+        hub, *nodes = holders
+        ours = {namespace(holder) for holder in holders} - {None}
+        ip(hub, "link add bridge0 type bridge")
+        attach(hub, "bridge0", 1)
+        for n, node in enumerate(nodes):
+            ip(
+                hub,
+                f"link add port{n} type veth peer name eth0 netns {node}",
+                f"link set port{n} master bridge0 up",
+            )
+            attach(node, "eth0", n + 2)
+        yield holders
+        # Only the test's own processes are in its namespaces.
+        for each in psutil.process_iter():
+            if namespace(each.pid) in ours and each.pid not in holders:
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
 
 
 @pytest.fixture

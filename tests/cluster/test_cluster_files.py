@@ -3,15 +3,22 @@
 import datetime
 import re
 import shlex
+import socket
 import subprocess
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
+import dask
+import psutil
 import pytest
+import yaml
 from clusters import DEPLOY, SMALL_JOB, program
 
 from daskisdf import InputError
 from daskisdf.cluster.description import Description
 from daskisdf.cluster.keys import Keys
+from daskisdf.cluster.network import scheduler_options
 from daskisdf.cluster.scripts import job_script, make_job
 from daskisdf.cluster.systems import SYSTEMS
 from daskisdf.io.tables import read_table
@@ -136,3 +143,147 @@ def test_all_the_cores_of_a_job_are_used():
         words = shlex.split(script_of(describe(cores=cores, memory="99 GB")), comments=True)
         processes = int(words[words.index("--nworkers") + 1]) if "--nworkers" in words else 1
         assert processes * int(words[words.index("--nthreads") + 1]) == cores
+
+
+@pytest.fixture
+def jobqueue(tmp_path, monkeypatch):
+    """Writes the user's jobqueue.yaml, and has Dask read it."""
+
+    def write(system, text):
+        (tmp_path / "jobqueue.yaml").write_text(
+            yaml.dump({"jobqueue": {system: yaml.safe_load(text)}})
+        )
+        dask.config.refresh(paths=[str(tmp_path)])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(dask.config, "collect", partial(dask.config.collect, paths=[str(tmp_path)]))
+        yield write
+    dask.config.refresh()
+
+
+SITE = """
+    name: site
+    cores: 36
+    memory: 72GiB
+    processes: 6
+    walltime: '00:30:00'
+    queue: regular
+    interface: ib0
+    python: apptainer exec image.sif python
+    local-directory: $TMPDIR
+    log-directory: /scratch/logs
+    death_timeout: 15
+    job-extra-directives: [--exclusive]
+    job-directives-skip: [--mem]
+    job-script-prologue: ['if true; then', 'module load python', fi]
+    worker-extra-args: [--worker-port, '9000:9100', --lifetime, 25m, --lifetime-stagger, 2m]
+"""
+
+
+def test_jobqueue_yaml_fills_in_what_the_file_leaves_open(jobqueue):
+    jobqueue("slurm", SITE)
+    description = Description.parse({"system": "slurm"})
+    assert (description.log_directory, description.retirement) == ("/scratch/logs", (1500, 120))
+    script = script_of(description)
+    for part in [
+        *("-J site", "-p regular", "--cpus-per-task=36", "-t 00:30:00", "#SBATCH --exclusive"),
+        *("then\nmodule load python\nfi", " apptainer exec image.sif python -m", "--nworkers 6"),
+        *("--memory-limit 12.00GiB", "--death-timeout 15", "--local-directory $TMPDIR"),
+        *("--worker-port 9000:9100", "--interface ib0", "--tls-key"),
+    ]:
+        assert part in script
+    assert "--mem=" not in script
+
+
+def test_the_cluster_file_wins_over_jobqueue_yaml(jobqueue):
+    jobqueue("slurm", SITE)
+    own = {"job_extra_directives": [], "job_script_prologue": [], "python": "py", "interface": "e1"}
+    script = script_of(describe(cores=8, **own))
+    assert not re.search("exclusive|module load|apptainer|ib0", script)
+    for part in ("--nthreads 4", "-t 00:10:00", "--lifetime 510s --lifetime-stagger 30s --inter"):
+        assert part in script
+
+
+@pytest.mark.filterwarnings("ignore:.*has been renamed")
+def test_old_names_and_tables_of_directives_are_read(jobqueue):
+    jobqueue("htcondor", "{disk: 5 GB, job-extra: {+Site: 3}, env-extra: [source env]}")
+    script = script_of(describe("htcondor"))
+    assert all(part in script for part in ("+Site = 3", "Disk = 5000000000", "source env"))
+
+
+@pytest.mark.parametrize(
+    ("system", "walltime", "seconds"),
+    [
+        *[
+            ("slurm", *pair)
+            for pair in [(30, 1800), ("2:30", 150), ("1-2", 93600), ("1-0:1", 86460)]
+        ],
+        *[("lsf", *pair) for pair in [(30, 1800), ("2:30", 9000)]],
+        *[("pbs", *pair) for pair in [(300, 300), ("2:30", 150), ("1:00:30", 3630)]],
+    ],
+)
+def test_a_wall_time_in_jobqueue_yaml_is_read_as_its_queue_would(
+    jobqueue, system, walltime, seconds
+):
+    jobqueue(system, f"walltime: {walltime!r}")
+    assert describe(system, walltime=None).walltime == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("text", ["memory: plenty", "walltime: soon", "cores: many"])
+def test_a_bad_value_in_jobqueue_yaml_names_that_file(jobqueue, text):
+    jobqueue("slurm", text)
+    with pytest.raises(InputError, match=r"jobqueue\.yaml"):
+        Description.parse({"system": "slurm"})
+
+
+@pytest.fixture
+def interfaces(monkeypatch):
+    """A login node whose name resolves to loopback. Nothing is bound or looked up."""
+    table = {"lo": "127.0.0.1", "down0": "10.0.0.9", "site0": "10.0.0.1", "site1": "10.0.1.1"}
+    names = {socket.gethostname(): "127.0.1.1", "login1": "127.0.1.1", "other": "10.0.1.1"}
+    address = partial(SimpleNamespace, family=socket.AF_INET)
+    monkeypatch.setattr(
+        psutil, "net_if_addrs", lambda: {n: [address(address=a)] for n, a in table.items()}
+    )
+    monkeypatch.setattr(
+        psutil, "net_if_stats", lambda: {n: SimpleNamespace(isup=n != "down0") for n in table}
+    )
+    monkeypatch.setattr(socket, "gethostbyname", lambda name: names.get(name, name))
+    return table
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "expected"),
+    [
+        ("{}", {}, ("10.0.0.1", 0)),
+        ("{}", {"host": "login1"}, ("10.0.0.1", 0)),
+        ("{}", {"host": "127.0.0.1", "port": 81}, ("127.0.0.1", 81)),
+        ("interface: site1", {}, ("10.0.1.1", 0)),
+        ("{interface: ib0, scheduler-options: {interface: site1, port: 80}}", {}, ("10.0.1.1", 80)),
+        ("scheduler_options: {host: 'tcp://other:80'}", {}, ("10.0.1.1", 80)),
+        (
+            "scheduler-options: {host: other, port: 80}",
+            {"interface": "site0", "port": 81},
+            ("10.0.0.1", 81),
+        ),
+    ],
+)
+def test_the_scheduler_listens_where_workers_can_reach_it(
+    jobqueue, interfaces, text, values, expected
+):
+    jobqueue("slurm", text)
+    options = scheduler_options(describe(**{"host": None} | values))
+    assert (options["host"], options["port"]) == expected
+
+
+def test_a_machine_with_only_loopback_is_refused(interfaces):
+    del interfaces["site0"], interfaces["site1"]
+    with pytest.raises(InputError, match="only loopback"):
+        scheduler_options(describe(host=None))
+
+
+def test_the_dashboard_takes_the_users_port_and_stays_on_loopback(jobqueue):
+    jobqueue("slurm", "scheduler-options: {dashboard_address: ':9', worker-ttl: 60s}")
+    expected = {"host": "127.0.0.1", "port": 0, "worker_ttl": "60s"}
+    assert scheduler_options(describe()) == expected | {"dashboard_address": "127.0.0.1:9"}
+    assert scheduler_options(describe(dashboard_port=0))["dashboard_address"] == "127.0.0.1:0"

@@ -6,15 +6,27 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import CancelledError
+from urllib.request import ProxyHandler, build_opener
 
+import dask
 import psutil
 import pytest
-from clusters import eventually, free_port, listening_hosts, worker
-from distributed import Client
+from clusters import (
+    eventually,
+    free_port,
+    is_alive,
+    listening_hosts,
+    own_processes,
+    process,
+    worker,
+)
+from distributed import Client, Security
 
 from daskisdf import ConvergenceError, InputError
 from daskisdf.cluster import await_workers, connect, lost_work, require_shared
-from daskisdf.cluster.workers import Crew
+from daskisdf.cluster.connection import Connection
+from daskisdf.cluster.local import local_cluster
+from daskisdf.cluster.options import WaitOptions
 
 
 def test_threads_load_no_cluster_library():
@@ -47,18 +59,26 @@ def test_a_bad_choice_is_refused(choice, message):
 
 
 def test_an_absent_scheduler_is_bad_input(monkeypatch):
-    monkeypatch.setattr("daskisdf.cluster.external._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("daskisdf.cluster.connection.WAIT", WaitOptions(scheduler=0.2))
     address = f"127.0.0.1:{free_port()}"
     with pytest.raises(InputError, match="Cannot connect"), connect(scheduler=address):
         pass
 
 
-def test_local_workers_stay_on_loopback_and_come_back_when_killed(tmp_path):
-    environment = dict(os.environ)
-    with connect(workers=1) as client:
+def test_local_workers_are_closed_to_others_and_come_back_when_killed(tmp_path):
+    environment, lines = dict(os.environ), []
+    with connect(workers=1, report=lines.append) as client:
         assert list(client.nthreads().values()) == [1]
         (pid,) = client.run(os.getpid).values()
-        assert listening_hosts([pid, os.getpid()]) == {"127.0.0.1"}
+        assert client.run_on_scheduler(os.getpid) not in (pid, os.getpid())
+        assert listening_hosts(own_processes()) == {"127.0.0.1"}
+        assert all(
+            each.startswith("tls://") for each in [client.scheduler.address, *client.nthreads()]
+        )
+        with pytest.raises(OSError, match=r"(?i)certificate|connect"):
+            Client(client.scheduler.address, security=Security.temporary(), timeout=0.5)
+        for link in (lines[0].split()[1], lines[0].split()[1].replace("daskisdf", "status")):
+            assert b"<title>Dask" in build_opener(ProxyHandler({})).open(link).read()
         require_shared(tmp_path / "new" / "run.zarr")
         assert not list(tmp_path.iterdir())
 
@@ -76,6 +96,47 @@ def test_local_workers_stay_on_loopback_and_come_back_when_killed(tmp_path):
     assert dict(os.environ) == environment
 
 
+@pytest.mark.parametrize("victim", ["driver", "scheduler"])
+def test_forked_processes_and_their_files_go_with_a_killed_one(victim, tmp_path):
+    code = """if True:
+        import os, sys
+        from daskisdf.cluster import connect
+        with connect(workers=2) as client:
+            print(client.run_on_scheduler(os.getpid), flush=True)
+            sys.stdin.read()
+    """
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    options["env"] = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
+    with process(sys.executable, "-c", code, **options) as driver:
+        pids = {"scheduler": int(driver.stdout.readline()), "driver": driver.pid}
+        children = psutil.Process(driver.pid).children(recursive=True)
+        forked = [each.cmdline() == [sys.executable, "-c", code] for each in children]
+        assert forked == 4 * [True] or sys.platform != "linux"
+        assert list(tmp_path.iterdir())
+        os.kill(pids[victim], signal.SIGKILL)
+        eventually(lambda: not any(map(is_alive, children)), seconds=20)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_local_worker_that_outgrows_its_memory_or_hangs_is_replaced():
+    def replaced(pid):
+        eventually(lambda: not psutil.pid_exists(pid))
+        cluster.wait_for(1)
+        return cluster.client.submit(os.getpid, pure=False).result()
+
+    with (
+        dask.config.set({"distributed.scheduler.worker-ttl": "5s"}),
+        local_cluster(1, print, 1e9) as cluster,
+    ):
+        cluster.open()
+        pid = cluster.client.submit(os.getpid).result()
+        cluster.client.run(lambda: setattr(sys, "held", b"x" * 10**9), on_error="ignore")
+        pid = replaced(pid)
+        os.kill(pid, signal.SIGSTOP)
+        assert replaced(pid) != pid
+
+
 @pytest.mark.parametrize(
     "error",
     [OSError(28, "No space left"), InputError(), ConvergenceError(), KeyboardInterrupt()],
@@ -86,10 +147,10 @@ def test_other_errors_are_not_taken_for_lost_work(error):
 
 
 def test_waiting_is_visible_and_ends(scheduler, monkeypatch):
-    monkeypatch.setattr("daskisdf.cluster.workers._FIRST_REMINDER_SECONDS", 0.0)
+    monkeypatch.setattr("daskisdf.cluster.connection.WAIT", WaitOptions(reminder=(0.0, 1.0)))
     lines = []
     with Client(scheduler.address) as client, pytest.raises(InputError, match="Only 0 of 1 worker"):
-        Crew(client, lines.append, patience=0.5).wait_for(1)
+        Connection(client, lines.append, timeout=0.5).wait_for(1)
     assert lines[0].startswith("Waiting for workers: 0 of 1 worker")
 
 
@@ -131,7 +192,7 @@ def test_a_store_that_a_worker_cannot_see_is_refused(scheduler, tmp_path, monkey
         exists = os.path.exists
         genericpath.exists = lambda path: not str(path).startswith(f"{folder}/") and exists(path)
 
-    monkeypatch.setattr("daskisdf.cluster.sharing._RETRY_SECONDS", [0.0])
+    monkeypatch.setattr("daskisdf.cluster.sharing.WAIT", WaitOptions(shared_file=(0.0,)))
     with worker(scheduler.address), connect(scheduler=scheduler.address) as client:
         client.run(hide, str(tmp_path))
         with pytest.raises(InputError, match=r"1 of 1 workers.* cannot see .*run\.zarr"):

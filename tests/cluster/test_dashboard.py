@@ -13,13 +13,9 @@ from distributed import Client, LocalCluster
 
 from daskisdf.cluster import dashboard_observer
 from daskisdf.cluster.curves import curves, phases
-from daskisdf.cluster.history import (
-    MOST_ITERATIONS,
-    MOST_RUNS,
-    MOST_STEPS,
-    History,
-    Recorder,
-)
+from daskisdf.cluster.history import History
+from daskisdf.cluster.options import DASHBOARD
+from daskisdf.cluster.recorder import Recorder
 from daskisdf.progress import ScfProgress, StepProgress
 
 ITERATION = ScfProgress("hybrid", 1, 1, -1.0, np.float32(1e-3), 1e-8, {"poisson": np.float64(2)})
@@ -40,10 +36,10 @@ def history_of(events):
 def test_a_long_run_is_kept_evenly_from_first_step_to_last_in_bounded_memory():
     history = history_of(event for n in range(7, 20_002) for event in (ITERATION, step(n)))
     steps = curves(history)["temperature"]["x"]
-    assert MOST_STEPS / 2 <= len(steps) <= MOST_STEPS
+    assert DASHBOARD.most_steps / 2 <= len(steps) <= DASHBOARD.most_steps
     assert (steps[0], steps[-1]) == (7, 20_001)
     assert set(np.diff(steps[:-1])) == {32}
-    assert len(history.iterations) == MOST_ITERATIONS
+    assert len(history.iterations) == DASHBOARD.most_iterations
 
 
 def test_steps_repeated_after_a_loss_replace_the_first_try():
@@ -64,10 +60,12 @@ def test_the_page_is_added_to_a_users_own_cluster(prefix):
         LocalCluster(n_workers=0, host="127.0.0.1", **options) as cluster,
         Client(cluster) as client,
     ):
-        for _ in range(MOST_RUNS + 1):
+        for _ in range(DASHBOARD.most_runs + 1):
             dashboard_observer(client, MARKUP)(ITERATION)
         runs = cluster.scheduler.plugins[Recorder.name].runs
-        assert [list(run.iterations) for run in runs.values()] == MOST_RUNS * [[ITERATION]]
+        assert [list(run.iterations) for run in runs.values()] == DASHBOARD.most_runs * [
+            [ITERATION]
+        ]
         url = f"http://127.0.0.1:{cluster.scheduler.http_server.port}{prefix}/daskisdf"
         page = build_opener(ProxyHandler({})).open(url).read().decode()
     assert "<title>Dask" in page

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from clusters import DEPLOY, SMALL_JOB, eventually, listening_hosts, process, program
+from clusters import DEPLOY, SMALL_JOB, eventually, listening_hosts, own_processes, process, program
 from distributed import Client, Security
 
 from daskisdf import InputError
@@ -31,7 +31,7 @@ def test_a_queue_cluster_is_closed_to_others_and_replaces_a_cancelled_job(squeue
     with connect(cluster=SLURM) as client:
         (address,) = client.nthreads()
         assert address.startswith("tls://127.0.0.1:")
-        pids = [os.getpid(), client.run(os.getpid)[address], client.run(os.getppid)[address]]
+        pids = [*own_processes(), client.run(os.getpid)[address], client.run(os.getppid)[address]]
         assert listening_hosts(pids) == {"127.0.0.1"}
         (key,) = Path().rglob("tls.key")
         assert (key.stat().st_mode & 0o777, key.parent.stat().st_mode & 0o777) == (0o600, 0o700)
@@ -67,7 +67,9 @@ def test_a_job_that_does_not_start_says_why(squeue, values, message):
         pass
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)
+@pytest.mark.parametrize(
+    "ending", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR2], ids=lambda each: each.name
+)
 def test_a_signal_cancels_the_waiting_jobs(squeue, ending):
     cluster = SLURM | {"jobs": 2, "job_extra_directives": "--hold"}
     code = f"""if True:

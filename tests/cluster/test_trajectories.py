@@ -2,16 +2,18 @@
 
 import os
 import random
+import re
 import signal
 import subprocess
 import threading
+import time
 
 import dask
 import numpy as np
 import psutil
 import pytest
 from ase import Atoms
-from clusters import DEPLOY, command, md_arguments
+from clusters import DEPLOY, SMALL_JOB, command, eventually, inside, md_arguments, process, program
 
 from daskisdf import open_run
 from daskisdf.cluster import connect
@@ -52,7 +54,7 @@ def test_two_worker_processes_agree_with_threads(tmp_path, two_blocks):
     with connect(workers=2) as client:
         assert_same(trajectory(tmp_path / "workers.zarr", 1), reference)
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-        names = set(client.cluster.scheduler.task_prefixes)
+        names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
     assert {"kmeans-assign", "quasi-density", "poisson"} <= names
 
 
@@ -66,6 +68,55 @@ def test_a_trajectory_through_slurm_agrees_with_threads(squeue, tmp_path, monkey
 
     assert_same(run("slurm.zarr", "--cluster", DEPLOY / "local-slurm.toml"), run("threads.zarr"))
     assert len(list(tmp_path.glob("daskisdf-jobs/*/*.err"))) == 2
+
+
+@pytest.mark.namespaces
+def test_a_cut_link_between_nodes_leaves_the_trajectory_unchanged(network, tmp_path, monkeypatch):
+    """Driver and jobs each have a network of their own, and the driver must find its address."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DASK_DASKISDF__PARTS", "3")
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "11s")
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=":")
+    hub, *nodes = network
+    job = f"nodes=({' '.join(map(str, nodes))}); n=${{1//[^0-9]}}"
+    start = 'nsenter --net --target ${nodes[n]} bash "$1" > $1.log 2>&1 < /dev/null &'
+    program(tmp_path / "bin/sbatch", f"{job}; {start} echo $((101 + n))")
+    program(tmp_path / "bin/squeue", "echo RUNNING")
+    program(tmp_path / "bin/scancel", f'echo "$@" > {tmp_path}/cancelled')
+    cluster = {"system": "slurm", **SMALL_JOB, "jobs": len(nodes), "host": "none", "wait": "3 min"}
+    (tmp_path / "cluster.toml").write_text("".join(f"{k} = {v!r}\n" for k, v in cluster.items()))
+
+    arguments = md_arguments(tmp_path, 6, "--checkpoint-interval", 2, "--store")
+    subprocess.run(command(*arguments, "threads.zarr"), check=True)
+    driver = command(*arguments, "nodes.zarr", "--cluster", "cluster.toml")
+    with process(*inside(hub), *driver, stderr=subprocess.PIPE) as run:
+        eventually(lambda: list(tmp_path.glob("nodes.zarr/checkpoints/step-2-*")), seconds=300)
+        time.sleep(0.5)
+        subprocess.run([*inside(hub), "ip", "link", "set", "port1", "down"], check=True)
+        messages = run.communicate(timeout=600)[1]
+        assert run.returncode == 0, messages
+    assert "Going back to the last checkpoint" in messages
+    assert_same("nodes.zarr", "threads.zarr")
+    for n in range(len(nodes)):
+        (log,) = tmp_path.glob(f"daskisdf-jobs/*/job{n}.sh.log")
+        assert re.search(
+            rf"(?s)worker at: +tls://10.99.0.{n + 2}:.*to: +tls://10.99.0.1:", log.read_text()
+        )
+    assert (tmp_path / "cancelled").read_text().split() == ["101", "102", "103"]
+    assert not list(tmp_path.rglob("tls.key"))
+
+
+@pytest.mark.slow
+def test_resuming_on_another_number_of_workers_leaves_the_trajectory_unchanged(tmp_path):
+    def run(*arguments):
+        subprocess.run(
+            command(*arguments), check=True, env=os.environ | {"DASK_DASKISDF__PARTS": "3"}
+        )
+
+    run(*md_arguments(tmp_path, 3, "--store", tmp_path / "threads.zarr"))
+    run(*md_arguments(tmp_path, 1, "--store", tmp_path / "workers.zarr", "--workers", 2))
+    run("resume", tmp_path / "workers.zarr", "--steps", 3, "--workers", 3)
+    assert_same(tmp_path / "workers.zarr", tmp_path / "threads.zarr")
 
 
 @pytest.mark.slow
@@ -102,7 +153,8 @@ def test_tasks_and_memory_stay_flat_over_200_steps(tmp_path):
         if isinstance(progress, StepProgress):
             on_workers = sum(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values())
             megabytes = [each.memory_info().rss / 1e6 for each in processes]
-            readings.append([len(client.cluster.scheduler.tasks), on_workers, *megabytes])
+            tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+            readings.append([tasks, on_workers, *megabytes])
 
     with connect(workers=2) as client:
         processes = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
