@@ -1,4 +1,4 @@
-"""A classical stand-in for the electronic engine, and short ways to run jobs on it.
+"""A classical stand-in for the electrons, and short ways to run jobs on it.
 
 Its forces depend a little on its history, as those of an SCF depend on the starting orbitals. A
 resume that loses or repeats any of that history therefore leaves the trajectory.
@@ -107,7 +107,7 @@ class Classical:
     def semilocal(self):
         return type(self)(self.job, self.observer, "semilocal")
 
-    def guide_with(self, cheap):
+    def guide_with(self, semilocal):
         pass
 
     def snapshot(self, unfinished=False):
@@ -119,11 +119,11 @@ class Classical:
         self.positions, self.done = snapshot["positions"], snapshot["done"]
 
 
-def install(set_attribute=setattr, engine=Classical):
+def install(set_attribute=setattr):
     """Put the stand-in behind the jobs; in a test, pass `monkeypatch.setattr`."""
     sources = {"Si": PseudoSource("morse", "depth 0.03")}
     set_attribute(surface, "checked_sources", lambda structure, settings: sources)
-    set_attribute(surface, "new_engine", engine)
+    set_attribute(surface, "new_engine", Classical)
 
 
 def cluster():

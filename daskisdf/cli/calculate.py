@@ -32,7 +32,7 @@ from daskisdf.jobs.parameters import PARAMETERS, JobParameters, ResumeParameters
 from daskisdf.progress import ScfProgress, StepProgress
 
 if TYPE_CHECKING:
-    from daskisdf.jobs import Outcome
+    from daskisdf.jobs.outcome import Outcome
 
 _NO_TIME = 1e-9  # max_time must be positive
 _FILE = "FILE is a structure, a job file or a pw.x input. Flags override what it says."

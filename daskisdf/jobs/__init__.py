@@ -16,10 +16,8 @@ if TYPE_CHECKING:
         run_scf,
         stored_job,
     )
-    from daskisdf.jobs.outcome import Outcome
 
 __all__ = [
-    "Outcome",
     "check_new_store",
     "check_old_store",
     "resume",
@@ -33,5 +31,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "outcome" if name == "Outcome" else "launch"
-    return getattr(import_module(f"{__name__}.{home}"), name)
+    return getattr(import_module(f"{__name__}.launch"), name)

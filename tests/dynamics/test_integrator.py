@@ -35,8 +35,8 @@ def phases(integrator, steps, full=morse, fast=None, positions=POSITIONS, veloci
     yield phase
     for _ in range(steps):
         phase = integrator.move(phase)
-        cheap, dear = forces(phase.positions)
-        phase = integrator.settle(phase, cheap, dear if integrator.is_outer(phase.step) else None)
+        inner, outer = forces(phase.positions)
+        phase = integrator.settle(phase, inner, outer if integrator.is_outer(phase.step) else None)
         yield phase
 
 

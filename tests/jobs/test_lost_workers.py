@@ -69,7 +69,7 @@ def test_a_signal_ends_the_wait_for_workers_at_the_last_checkpoint(store, unbrok
 
 @pytest.mark.slow
 def test_workers_write_and_read_their_own_chunks(store, monkeypatch):
-    def snapshot(self):
+    def snapshot(self, unfinished=False):
         return {"history": da.ones((6, 7), chunks=((2, 4), 7)).persist(), "done": 0}
 
     def restore(self, snapshot):
