@@ -6,6 +6,7 @@ Prints the rows of the tables in docs/validation.md. Without a case it runs all 
 import json
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -146,4 +147,5 @@ def main(words):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The cutoff is too low|The Gamma point alone")
     main(sys.argv[1:])
