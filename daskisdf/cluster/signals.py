@@ -7,7 +7,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 # Before they kill a job, SGE and LSF send SIGUSR2, and SIGXCPU at a limit of CPU time.
-_ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+_NAMES = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+_ENDING = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]  # Windows has one
 
 
 @contextmanager

@@ -61,7 +61,9 @@ def test_without_a_store_the_remedy_is_a_new_start():
         md(None, 1, light(), timestep=20)
 
 
-@pytest.mark.parametrize(("timestep", "blamed"), [(8, "no SCF.*time step of 8 fs"), (0.2, "^Raise")])
+@pytest.mark.parametrize(
+    ("timestep", "blamed"), [(8, "no SCF.*time step of 8 fs"), (0.2, "^Raise")]
+)
 def test_an_scf_that_fails_is_put_down_to_the_time_step_only_after_a_long_move(timestep, blamed):
     with pytest.raises(ConvergenceError, match=blamed) as error:
         md(None, 5, light(), after_step(0, fail, "hybrid"), timestep=timestep)
