@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.supercell import Supercell
-from daskisdf.basis.state import Channel
-from daskisdf.exchange.term import Exchange
+from daskisdf.basis.wavefunctions import Orbitals
+from daskisdf.exchange.exchange import Exchange
 from daskisdf.parallel.algebra import overlap
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.progress import Timer
@@ -60,16 +60,16 @@ def growth(repeats: Sequence[int] = (2, 3, 4)) -> dict[str, Any]:
     return {"atoms": atoms, "seconds": seconds, "powers": powers, "exchange": reports}
 
 
-def _settle(exchange: Exchange, channel: Channel) -> None:
+def _settle(exchange: Exchange, channel: Orbitals) -> None:
     while not exchange.build([channel]).settled:
         pass
 
 
-def _timed_build(exchange: Exchange, channel: Channel) -> tuple[float, float]:
+def _timed_build(exchange: Exchange, channel: Orbitals) -> tuple[float, float]:
     start = time.perf_counter()
     (applied,) = exchange.build([channel]).applied
     seconds = time.perf_counter() - start
-    diagonal = evaluate(overlap(channel.orbitals, applied)).diagonal()
+    diagonal = evaluate(overlap(channel.coefficients, applied)).diagonal()
     return seconds, float(channel.electrons @ diagonal / 2)
 
 

@@ -15,7 +15,7 @@ from dask.utils import key_split
 from benchmarks import costs
 from benchmarks.costs import blank, bytes_of
 from benchmarks.simulation import Cluster, Job, Kept, Ledger
-from daskisdf.exchange.fitted import GammaFit
+from daskisdf.exchange.isdf.gamma import GammaFit
 from daskisdf.parallel.execution import with_all_cores
 from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
 
@@ -120,7 +120,7 @@ def dry_run(cluster: Cluster, rates: Mapping[str, float]) -> Iterator[Ledger]:
     replacements = {
         "distributed.get_client": lambda: client,
         "daskisdf.parallel.remote.run_on_cluster": client.run,
-        "daskisdf.exchange.fitted.GammaFit.apply": apply_one_tile,
+        "daskisdf.exchange.isdf.gamma.GammaFit.apply": apply_one_tile,
         "dask.array.Array.__new__": lambda *a, **k: client.note(new_array(*a, **k)),
     }
     with ExitStack() as stack:

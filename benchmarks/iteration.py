@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.process import own_peak
 from benchmarks.supercell import Supercell
-from daskisdf.basis.state import Channel, density_of
+from daskisdf.basis.wavefunctions import Orbitals, density_of
 from daskisdf.cluster import connect
 from daskisdf.hamiltonian.terms.kinetic import Kinetic
 from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
@@ -20,7 +20,7 @@ from daskisdf.isdf.clustering import spread_sample
 from daskisdf.parallel.execution import evaluate_together, one_blas_thread, share
 from daskisdf.progress import Timer
 from daskisdf.scf import outer
-from daskisdf.scf.eigensolver import Goal, solve
+from daskisdf.scf.davidson import Goal, solve
 
 # About what the automatic choices come to in silicon at 10 Ha.
 _CHOICES = {"exchange": "isdf", "fit": "local", "rank": 13.0, "exchange_cutoff": 10.0}
@@ -28,7 +28,7 @@ _CHOICES = {"exchange": "isdf", "fit": "local", "rank": 13.0, "exchange_cutoff":
 _GOAL = Goal(reduction=0, least=0, most=0, steps=1)
 
 
-def iterate(cell: Supercell, channel: Channel) -> dict[str, float]:
+def iterate(cell: Supercell, channel: Orbitals) -> dict[str, float]:
     """An exchange build at given points, its compression, the eigensolver, and the density."""
     timer, basis, slot = Timer(), cell.model.basis, channel.slot
     exchange = cell.exchange(timer, {"points": _points(cell), "placed_error": np.inf}, **_CHOICES)
@@ -40,7 +40,7 @@ def iterate(cell: Supercell, channel: Channel) -> dict[str, float]:
             fixed += term.operator(slot, True)
         # The values of the potential do not change the work.
         full = fixed.with_potential(share("potential", np.zeros(basis.density.points)))
-        (found,) = evaluate_together([solve(full, channel.orbitals, channel.electrons, _GOAL)])
+        (found,) = evaluate_together([solve(full, channel.coefficients, channel.electrons, _GOAL)])
     with timer("density"):
         density_of(basis, [replace(channel, orbitals=found.orbitals)])
     return timer.seconds

@@ -14,13 +14,13 @@ import time
 import numpy as np
 from cases import CASES
 
-from daskisdf.exchange.term import Exchange
+from daskisdf.exchange.exchange import Exchange
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.progress import Timer
 from daskisdf.pseudo import find_sources
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
-from daskisdf.scf.model import Model
+from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
 from daskisdf.scf.snapshot import unflatten
 from daskisdf.settings import Settings
@@ -35,7 +35,7 @@ def measure(mesh, methods, repeats, clock):
     structure = structure_of(case.atoms())
     settings = Settings.parse(case.settings | {"kpts": (mesh,) * 3})
     sources = find_sources(structure.species, settings)
-    model = Model(structure, settings, sources, plan(structure, settings, sources))
+    model = Setup(structure, settings, sources, plan(structure, settings, sources))
     rough = BornOppenheimer(structure, settings.replace(xc="PBE", tolerance=1e-3))
     rough.evaluate(structure.positions)
     channels = unflatten("history", rough.snapshot(), model.basis.slots)[0].channels
@@ -62,7 +62,7 @@ def main():
     if len(set(options.meshes)) < 2:
         parser.error("an exponent needs two meshes or more")
     times = {method: [] for method in ["isdf", "exact"][: 1 + options.exact]}
-    print("| Mesh | Method | Points | Fit error, Ha/atom | Build, s |\n" + "| --- " * 5 + "|")
+    print("| KPoints | Method | Points | Fit error, Ha/atom | Build, s |\n" + "| --- " * 5 + "|")
     with one_blas_thread():
         for mesh in options.meshes:
             rows = measure(mesh, list(times), options.repeats, CLOCKS[options.clock])

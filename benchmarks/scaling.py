@@ -18,7 +18,7 @@ from benchmarks.markdown import DOCS, Cells, fill, table
 from benchmarks.rates import measure_rates
 from benchmarks.simulation import Cluster
 from benchmarks.supercell import Supercell
-from daskisdf.basis.state import Channel
+from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.graph import assemble
 
@@ -35,7 +35,7 @@ def predict(atoms: int, cluster: Cluster, rates: Mapping[str, float]) -> dict[st
         (slot,), bands = cell.model.basis.slots, cell.model.sizes.bands
         chunks = ((bands,), slot.rows)
         orbitals = evaluate(assemble("load", np.empty, [()] * len(slot.rows), chunks, np.float32))
-        iterate(cell, Channel(slot, orbitals, np.ones(bands), np.zeros(bands)))
+        iterate(cell, Orbitals(slot, orbitals, np.ones(bands), np.zeros(bands)))
     names = ("tasks", "operations", "moved_bytes", "driver_bytes", "peak_bytes", "seconds")
     core_seconds = ledger.core_seconds.total()
     return {name: getattr(ledger, name) for name in names} | {"core_seconds": core_seconds}

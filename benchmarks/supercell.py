@@ -11,16 +11,16 @@ import dask.array as da
 import numpy as np
 
 from benchmarks.cases import CASES, silicon
-from daskisdf.basis.sphere import Sphere
-from daskisdf.basis.state import Channel
-from daskisdf.exchange.term import Exchange
+from daskisdf.basis.planewaves import PlaneWaves
+from daskisdf.basis.wavefunctions import Orbitals
+from daskisdf.exchange.exchange import Exchange
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.layouts import adopt
 from daskisdf.progress import Timer
 from daskisdf.pseudo import find_sources
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
-from daskisdf.scf.model import Model
+from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
 from daskisdf.scf.snapshot import unflatten
 from daskisdf.settings import Settings
@@ -33,21 +33,21 @@ class Supercell:
 
     repeat: int
     structure: Structure
-    model: Model
+    model: Setup
 
     @classmethod
     def of(cls, repeat: int) -> "Supercell":
         structure = structure_of(silicon(1).repeat(repeat))
-        return cls(repeat, structure, _model(structure, Settings.parse(CASES["si64"].settings)))
+        return cls(repeat, structure, _setup(structure, Settings.parse(CASES["si64"].settings)))
 
     def exchange(self, timer: Timer, saved: dict | None = None, **settings: Any) -> Exchange:
         model = self.model
         arguments = (model.settings.replace(**settings), len(self.structure), timer)
         return Exchange(model.basis, model.functional, *arguments, saved=saved)
 
-    def channel(self, orbitals: np.ndarray | da.Array) -> Channel:
+    def channel(self, orbitals: np.ndarray | da.Array) -> Orbitals:
         (slot,), count = self.model.basis.slots, len(orbitals)
-        return Channel(slot, evaluate(adopt(orbitals, slot.rows)), np.ones(count), np.zeros(count))
+        return Orbitals(slot, evaluate(adopt(orbitals, slot.rows)), np.ones(count), np.zeros(count))
 
     def orbitals(self) -> np.ndarray:
         """In single precision, as an SCF at the default tolerance has them."""
@@ -58,13 +58,13 @@ class Supercell:
         settings = Settings.parse(CASES["si64"].settings | changes)
         engine = BornOppenheimer(small, settings)
         engine.evaluate(small.positions)
-        (frame,) = unflatten("history", engine.snapshot(), _model(small, settings).basis.slots)
-        return np.concatenate([self._unfolded(each, slot.sphere) for each in frame.channels])
+        (frame,) = unflatten("history", engine.snapshot(), _setup(small, settings).basis.slots)
+        return np.concatenate([self._unfolded(each, slot.pw) for each in frame.channels])
 
-    def _unfolded(self, channel: Channel, large: Sphere) -> np.ndarray:
+    def _unfolded(self, channel: Orbitals, large: PlaneWaves) -> np.ndarray:
         """Real orthonormal functions that span the orbitals at k and at -k."""
-        sphere, values = channel.slot.sphere, np.asarray(channel.orbitals)
-        miller = np.rint(self.repeat * (sphere.miller + sphere.kpoint)).astype(int)
+        pw, values = channel.plane_waves, np.asarray(channel.coefficients)
+        miller = np.rint(self.repeat * (pw.miller + pw.kpoint)).astype(int)
         where = np.full(large.shape, len(miller))
         where[tuple(miller.T)] = np.arange(len(miller))
         padded = np.pad(values, ((0, 0), (0, 1)))
@@ -75,6 +75,6 @@ class Supercell:
         return ((mixing[:, kept] / np.sqrt(norms[kept])).T @ parts).astype(np.float32)
 
 
-def _model(structure: Structure, settings: Settings) -> Model:
+def _setup(structure: Structure, settings: Settings) -> Setup:
     sources = find_sources(structure.species, settings)
-    return Model(structure, settings, sources, plan(structure, settings, sources))
+    return Setup(structure, settings, sources, plan(structure, settings, sources))

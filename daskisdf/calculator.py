@@ -45,7 +45,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
         **settings: The settings of the electrons, which are checked at once.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "magmom"]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "forces", "magmom", "magmoms"]  # noqa: RUF012
     accepts_bandpath_keyword = True  # for ASE's calculate_band_structure
 
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
@@ -139,6 +139,11 @@ class DaskISDF(GetOutputsMixin, Calculator):
     def get_number_of_iterations(self) -> int:
         """The density iterations of the last SCF."""
         return self._get("iterations")
+
+    def get_fermi_levels(self) -> np.ndarray:
+        """The Fermi levels of spin up and down in eV, which differ if the magnetization is held."""
+        levels = self._get("fermi_levels")
+        return np.full(2, self.get_fermi_level()) if levels is None else levels
 
     def get_homo_lumo(self) -> tuple[float, float]:
         """The highest eigenvalue that is over half occupied, and the lowest that is not, in eV."""

@@ -1,1 +1,1 @@
-"""Grids, cutoff spheres, Fourier transforms and k-points. Private."""
+"""Plane waves, k-points, and the wave functions and densities expanded in them. Private."""

@@ -7,55 +7,58 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from daskisdf.basis.sphere import Sphere
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.structure import Structure
 
 _ATOMS_AT_ONCE = 128
 
 
 class AtomicSum:
-    """A sum over atoms of one spherical function for each element, on a real sphere."""
+    """A sum over atoms of one spherical function per element, given by its Fourier transform."""
 
     def __init__(
-        self, sphere: Sphere, transforms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
+        self, pw: PlaneWaves, transforms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
     ) -> None:
-        self._sphere = sphere
+        self._pw = pw
         self._forms = {
-            symbol: transform(sphere.lengths) * sphere.scale / sphere.volume
+            symbol: transform(pw.lengths) * pw.scale / pw.volume
             for symbol, transform in transforms.items()
         }
-        self._lowest = sphere.miller.min(axis=0)
-        self._box = tuple(np.ptp(sphere.miller, axis=0) + 1)
-        self._index = np.ravel_multi_index(tuple((sphere.miller - self._lowest).T), self._box)
+        self._lowest = pw.miller.min(axis=0)
+        self._box = tuple(np.ptp(pw.miller, axis=0) + 1)
+        self._index = np.ravel_multi_index(tuple((pw.miller - self._lowest).T), self._box)
 
     def at(self, structure: Structure, weights: np.ndarray | None = None) -> np.ndarray:
-        """The stored function, with each atom's part times its weight."""
+        """The coefficients of the sum, with each atom's part times its weight."""
         total = np.zeros(len(self._index), complex)
         for symbol, atoms, (first, second, third) in self._factors(structure):
             if weights is not None:
                 third = third * weights[atoms, None]
             planes = (first[:, :, None] * second[:, None, :]).reshape(len(atoms), -1)
             total += self._forms[symbol] * (planes.T @ third).take(self._index)
-        return self._sphere.from_complex(total)
+        return self._pw.from_complex(total)
+
+    def integrals(self, structure: Structure, field: np.ndarray) -> np.ndarray:
+        """The integral of each atom's function times a `field` of these coefficients."""
+        return self._moments(structure, field)[:, 0].real
 
     def forces(self, structure: Structure, field: np.ndarray) -> np.ndarray:
-        """Minus the gradient of the integral of this sum times a fixed stored `field`."""
-        forces = np.zeros((len(structure), 3))
+        """Minus the gradients of the `integrals`, by atom and axis."""
+        gradients = 2 * np.pi * self._moments(structure, field)[:, 1:].imag
+        return -gradients @ np.linalg.inv(structure.cell).T
+
+    def _moments(self, structure: Structure, field: np.ndarray) -> np.ndarray:
+        """Each atom's sum over waves: plain, then weighted by each Miller index."""
+        sums = np.zeros((len(structure), 4), complex)
         m1, m2, m3 = self._axes()
         for symbol, atoms, (first, second, third) in self._factors(structure):
             box = np.zeros(self._box, complex)
-            box.put(self._index, self._forms[symbol] * self._sphere.as_complex(field).conj())
+            box.put(self._index, self._forms[symbol] * self._pw.as_complex(field).conj())
             plain, weighted = box @ third.T, box @ (third * m3).T
-            gradient = [
-                np.einsum("ai,aj,ija->a", *factors)
-                for factors in (
-                    (first * m1, second, plain),
-                    (first, second * m2, plain),
-                    (first, second, weighted),
-                )
-            ]
-            forces[atoms] = -2 * np.pi * np.imag(gradient).T
-        return self._sphere.volume * forces @ np.linalg.inv(structure.cell).T
+            terms = [(first, second, plain), (first * m1, second, plain)]
+            terms += [(first, second * m2, plain), (first, second, weighted)]
+            sums[atoms] = np.transpose([np.einsum("ai,aj,ija->a", *each) for each in terms])
+        return self._pw.volume * sums
 
     def _axes(self) -> list[np.ndarray]:
         return [low + np.arange(size) for low, size in zip(self._lowest, self._box, strict=True)]
@@ -69,14 +72,14 @@ class AtomicSum:
 
 
 def centred_on(
-    sphere: Sphere, span: slice, forms: np.ndarray, fractional: np.ndarray
+    pw: PlaneWaves, span: slice, forms: np.ndarray, fractional: np.ndarray
 ) -> np.ndarray:
-    """Stored copies of the functions `forms`, given on the waves of `span`, at each position."""
-    miller = sphere.miller[sphere.waves(span)]
+    """The coefficients in `span` of the functions `forms`, centred on each fractional position."""
+    miller = pw.miller[pw.waves(span)]
     lowest = miller.min(axis=0)
     axes = [
         np.arange(low, high + 1) + k
-        for low, high, k in zip(lowest, miller.max(axis=0), sphere.kpoint, strict=True)
+        for low, high, k in zip(lowest, miller.max(axis=0), pw.kpoint, strict=True)
     ]
     first, second, third = (
         factor.astype(forms.dtype).take(indices, axis=1)
@@ -85,7 +88,7 @@ def centred_on(
         )
     )
     functions = (first * second * third)[:, None, :] * forms
-    return sphere.from_complex(functions.reshape(-1, len(miller)))
+    return pw.from_complex(functions.reshape(-1, len(miller)))
 
 
 def _axis_factors(fractional: np.ndarray, axes: list[np.ndarray]) -> list[np.ndarray]:

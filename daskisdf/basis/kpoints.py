@@ -9,8 +9,8 @@ from daskisdf.basis.grid import Shape
 
 
 @dataclass(frozen=True)
-class Mesh:
-    """`shift` is 1 along the axes that are moved off Gamma by half a step."""
+class KPoints:
+    """A Monkhorst-Pack mesh. `shift` is 1 along the axes moved off Gamma by half a step."""
 
     shape: Shape = (1, 1, 1)
     shift: Shape = (0, 0, 0)

@@ -15,9 +15,8 @@ from daskisdf.progress import StepProgress
 from daskisdf.scf.result import ExchangeReport, Result
 from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
 
-_LEVELS_IN_A_LINE = 8
+_EIGENVALUES_IN_A_LINE = 8
 _KPOINTS_IN_TEXT = 4
-_EMPTY = 1e-6  # an occupation this close to empty or full leaves a gap
 
 
 def outcome_section(outcome: Outcome, tally: Tally, wall: float) -> Section:
@@ -26,7 +25,7 @@ def outcome_section(outcome: Outcome, tally: Tally, wall: float) -> Section:
     if result:
         section += _exchange(result.exchange)
         if outcome.kind != "md":
-            section += _levels(result) + _forces(outcome.atoms, result) + _energies(result)
+            section += _eigenvalues(result) + _forces(outcome.atoms, result) + _energies(result)
         seconds = seconds or result.seconds
     if outcome.last:
         section += _last_step(outcome, outcome.last)
@@ -43,7 +42,7 @@ def _exchange(report: ExchangeReport | None) -> Section:
         return " (automatic)" * (setting in report.automatic)
 
     lines = [
-        ("method", {"isdf": "ISDF"}.get(report.method, report.method) + chosen("exchange")),
+        ("method", {"isdf": "ISDF", "exact": "direct"}[report.method] + chosen("exchange")),
         ("cutoff", f"{report.cutoff:g} Ha{chosen('exchange_cutoff')}"),
         ("grid", dimensions(report.grid)),
     ]
@@ -69,47 +68,55 @@ def _exchange(report: ExchangeReport | None) -> Section:
     return Section(rows("Exact exchange", lines), {"exchange": data})
 
 
-def _levels(result: Result) -> Section:
+def _eigenvalues(result: Result) -> Section:
     levels, spins = result.eigenvalues * HARTREE, len(result.eigenvalues)
-    lines = ["\nLevels in eV"]
+    lines = ["\nEigenvalues in eV"]
     for spin, k in np.ndindex(spins, min(len(result.kpoints), _KPOINTS_IN_TEXT)):
         point = " ".join(f"{x:z.4f}" for x in result.kpoints[k])
         lines.append(f"  k = {point}" + (f", spin {('up', 'down')[spin]}" if spins == 2 else ""))
-        for start in range(0, levels.shape[2], _LEVELS_IN_A_LINE):
-            part = levels[spin, k, start : start + _LEVELS_IN_A_LINE]
+        for start in range(0, levels.shape[2], _EIGENVALUES_IN_A_LINE):
+            part = levels[spin, k, start : start + _EIGENVALUES_IN_A_LINE]
             lines.append("  " + "".join(f" {level:8.4f}" for level in part))
     if (more := len(result.kpoints) - _KPOINTS_IN_TEXT) > 0:
         lines.append(f"  and {more} more k-points, which --json gives")
 
-    filling = result.occupations * spins / 2
-    full, empty = levels[filling > 1 - _EMPTY], levels[np.abs(filling) < _EMPTY]
-    gap = None
-    if full.size and full.size + empty.size == levels.size:
-        lines.append(f"  highest occupied {full.max():.4f}")
-        if empty.size:
-            gap = empty.min() - full.max()
-            lines[-1] += f", lowest empty {empty.min():.4f}, gap {gap:.4f}"
-    else:
+    gap, fermi_levels = None, results_of(result)["fermi_levels"]
+    if edges := result.band_edges:
+        top, bottom = np.array(edges) * HARTREE
+        lines.append(f"  highest occupied {top:.4f}")
+        if np.isfinite(bottom):
+            gap = bottom - top
+            lines[-1] += f", lowest empty {bottom:.4f}, gap {gap:.4f}"
+    elif fermi_levels is None:
         lines.append(f"  Fermi level {result.fermi_level * HARTREE:.4f}")
+    else:
+        lines.append("  Fermi levels {:.4f} (up), {:.4f} (down)".format(*fermi_levels))
     data = {
         "eigenvalues_eV": levels,
         "occupations": result.occupations,
         "kpoints_fractional": result.kpoints,
         "kpoint_weights": result.kpoint_weights,
         "fermi_level_eV": result.fermi_level * HARTREE,
+        "fermi_levels_eV": fermi_levels,
         "gap_eV": gap,
     }
     return Section("\n".join(lines), data)
 
 
 def _forces(atoms: Atoms, result: Result) -> Section:
-    forces = result.forces * (HARTREE / BOHR)
-    lines = ["\nPositions in A and forces in eV/A"]
+    forces = result.reported_forces * (HARTREE / BOHR)
+    moments = result.atomic_moments if len(result.eigenvalues) == 2 else None
+    lines = ["\nPositions in A and forces in eV/A" + ", then moments" * (moments is not None)]
     for index, symbol in enumerate(atoms.symbols):
         position = "".join(f" {x:z10.5f}" for x in atoms.positions[index])
         force = "".join(f" {x:z10.5f}" for x in forces[index])
         lines.append(f"  {index + 1:4d} {symbol:<2}{position}  {force}")
-    return Section("\n".join(lines), _atoms_data(atoms) | {"forces_eV_per_A": forces})
+        if moments is not None:
+            lines[-1] += f"  {moments[index]:z7.3f}"
+    return Section(
+        "\n".join(lines),
+        _atoms_data(atoms) | {"forces_eV_per_A": forces, "atomic_moments": result.atomic_moments},
+    )
 
 
 def _energies(result: Result) -> Section:
@@ -120,12 +127,15 @@ def _energies(result: Result) -> Section:
     lines = [(name, f"{e:z17.9f} Ha {e * HARTREE:z17.7f} eV") for name, e in energies.items()]
     if len(result.eigenvalues) == 2:
         lines.append(("magnetization", f"{result.magnetization:z12.4f}"))
+        if result.absolute_magnetization is not None:
+            lines.append(("absolute magnetization", f"{result.absolute_magnetization:12.4f}"))
     results = results_of(result)
     data = {
         "free_energy_eV": results["free_energy"],
         "energy_eV": results["energy"],
         "energy_terms_eV": results["energy_terms"],
         "magnetization": result.magnetization,
+        "absolute_magnetization": result.absolute_magnetization,
         "iterations": result.iterations,
         "exchange_builds": result.exchange_builds,
     }

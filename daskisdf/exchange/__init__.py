@@ -1,1 +1,1 @@
-"""Exact exchange: its kernel, two ways to apply it, and its compression. Private."""
+"""Exact exchange: direct or by ISDF, and its ACE operator. Private."""

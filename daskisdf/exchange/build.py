@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import dask.array as da
 import numpy as np
 
-from daskisdf.basis.state import Channel
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.parallel.layouts import Layout
@@ -15,23 +15,23 @@ from daskisdf.parallel.layouts import Layout
 
 @dataclass(frozen=True, eq=False)
 class Build:
-    """K times the orbitals of each channel, with the mixing fraction.
+    """K times the orbitals of each spin and k-point, in Ha, with the mixing fraction.
 
     While not `settled`, the method is still to change, and the SCF may not end. `changed` says
     that it did since the build before.
     """
 
-    applied: list[da.Array]
+    k_psi: list[da.Array]
     settled: bool = True
     changed: bool = False
 
 
 class SpinFit(Protocol):
-    """The fit of the pairs of one spin's channels at given points, and what follows from it."""
+    """The fit of the pairs of one spin's orbitals at given points, and what follows from it."""
 
     def __init__(
         self,
-        channels: Sequence[Channel],
+        by_kpoint: Sequence[Orbitals],
         pairs: Pairs,
         points: np.ndarray,
         interaction: Interaction,
@@ -39,11 +39,11 @@ class SpinFit(Protocol):
     ) -> None: ...
 
     @staticmethod
-    def pairs_of(channels: Sequence[Channel], interaction: Interaction, layout: Layout) -> Pairs:
+    def pairs_of(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout) -> Pairs:
         """The pairs to fit, on the exchange grid."""
 
     def apply(self) -> list[da.Array]:
-        """K times the orbitals of each channel, evaluated."""
+        """K times the orbitals of each k-point, evaluated."""
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
@@ -53,7 +53,7 @@ class SpinFit(Protocol):
 
 
 class ExchangeMethod(Protocol):
-    def build(self, channels: Sequence[Channel]) -> Build: ...
+    def build(self, psi: Wavefunctions) -> Build: ...
 
     def finish(self) -> tuple[float, dict[str, Any]]:
         """End an SCF: the correction to the last build's energy, and its fields of the report."""

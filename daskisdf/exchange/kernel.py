@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from daskisdf.basis.grid import reciprocal, sphere_reach, squared_lengths
-from daskisdf.basis.kpoints import Mesh
-from daskisdf.basis.sphere import Sphere
+from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.planewaves import PlaneWaves
 
 _ZERO = 1e-12
 
@@ -17,21 +17,21 @@ _ZERO = 1e-12
 class Interaction:
     """`fraction` x v(q+G) / volume, where the volume is that of all the mesh's cells.
 
-    The pair densities are cut off at the real sphere `pairs`, and live on its grid. The mixing
+    The pair densities are expanded in the real plane waves `pairs`, on their grid. The mixing
     fraction enters here and nowhere else.
     """
 
-    pairs: Sphere
-    mesh: Mesh
+    pairs: PlaneWaves
+    mesh: KPoints
     fraction: float
     omega: float
     ecut: float
     divergence: str
 
-    def on_sphere(self) -> np.ndarray:
-        """The kernel at q = 0, for each stored number of a pair density."""
+    def on_waves(self) -> np.ndarray:
+        """The kernel at q = 0, for each coefficient of a pair density."""
         all_even = (self.pairs.miller * self.mesh.shape % 2 == 0).all(axis=1)
-        return self.pairs.for_each_number(self._values(self.pairs.lengths**2, all_even))
+        return self.pairs.per_coefficient(self._values(self.pairs.lengths**2, all_even))
 
     def on_box(self, q: np.ndarray) -> np.ndarray:
         """The kernel for the fractional `q`, over the frequencies of the grid in FFT order."""
@@ -78,7 +78,7 @@ def _at_zero(interaction: Interaction) -> float:
     return float(volume / math.sqrt(math.pi) * integral + limit - total)
 
 
-def _all_even(axes: list[np.ndarray], mesh: Mesh) -> np.ndarray:
+def _all_even(axes: list[np.ndarray], mesh: KPoints) -> np.ndarray:
     """Whether q+G lies on the mesh of twice the step."""
     even = (np.rint(axis * steps) % 2 == 0 for axis, steps in zip(axes, mesh.shape, strict=True))
     first, second, third = even

@@ -1,25 +1,23 @@
-"""The arithmetic of exact exchange between two groups of orbitals, one pair at a time."""
+"""The arithmetic of direct exchange between two groups of orbitals, one pair at a time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskisdf.basis import fourier
-from daskisdf.basis.sphere import Sphere
+from daskisdf.basis import fft
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.parallel.kernels import matched
 
-# An orbital with less than this is no source of exchange.
-NEGLIGIBLE_OCCUPATION = 1e-10
 # A batch of pairs is read beside four other arrays of its size.
-_BATCH_POINTS = fourier.BATCH_POINTS // 2
+_BATCH_POINTS = fft.BATCH_POINTS // 2
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """What describes some bands of one k-point. `paired` if they stand for -k too."""
+    """Some bands of one k-point, without their coefficients. `paired` if they stand for -k too."""
 
-    sphere: Sphere
+    pw: PlaneWaves
     occupations: np.ndarray
     paired: bool
 
@@ -29,7 +27,7 @@ class _Side:
     """Orbitals on the grid, and K times them as it builds up."""
 
     values: np.ndarray
-    applied: np.ndarray
+    k_psi: np.ndarray
     occupations: np.ndarray
 
 
@@ -47,31 +45,27 @@ def between_groups(
     bands = first_bands + second_bands
     sides = []
     for each, orbitals in zip(bands, first_orbitals + second_orbitals, strict=True):
-        values = fourier.to_grid(orbitals, each.sphere)
-        occupations = np.where(each.occupations > NEGLIGIBLE_OCCUPATION, each.occupations, 0)
-        sides.append(_Side(values, np.zeros_like(values), matched(occupations, values)))
+        values = each.pw.to_grid(orbitals)
+        sides.append(_Side(values, np.zeros_like(values), matched(each.occupations, values)))
     for a in range(len(first_bands)):
         for b in range(len(first_bands) if second_bands else a, len(bands)):
             _between_kpoints(interaction, bands[a], sides[a], bands[b], sides[b])
-    return [
-        -fourier.to_sphere(side.applied, each.sphere)
-        for each, side in zip(bands, sides, strict=True)
-    ]
+    return [-each.pw.from_grid(side.k_psi) for each, side in zip(bands, sides, strict=True)]
 
 
 def _between_kpoints(
     interaction: Interaction, a: Bands, one: _Side, b: Bands, other: _Side
 ) -> None:
-    k_a, k_b = np.array(a.sphere.kpoint), np.array(b.sphere.kpoint)
+    k_a, k_b = np.array(a.pw.kpoint), np.array(b.pw.kpoint)
     _add_pairs(one, other, interaction.on_box(k_b - k_a), same=a is b)
     if a.paired or b.paired:
         # The orbitals at -k are the conjugates. Each acts only if it is not in the mesh as itself.
-        one = _Side(one.values, one.applied, one.occupations * a.paired)
+        one = _Side(one.values, one.k_psi, one.occupations * a.paired)
         mirror = _Side(
             other.values.conj(), np.zeros_like(other.values), other.occupations * b.paired
         )
         _add_pairs(one, mirror, interaction.on_box(-k_b - k_a), same=a is b)
-        other.applied[...] += mirror.applied.conj()
+        other.k_psi[...] += mirror.k_psi.conj()
 
 
 def _add_pairs(one: _Side, other: _Side, kernel: np.ndarray, same: bool) -> None:
@@ -93,12 +87,12 @@ def _add_pairs(one: _Side, other: _Side, kernel: np.ndarray, same: bool) -> None
             first = max(start, i) if same else start
             potentials, scratch = pairs[: stop - first], product[: stop - first]
             np.multiply(other.values[first:stop], conjugates[i], out=potentials)
-            fourier.convolve(potentials.reshape(-1, *shape), kernel)
+            fft.convolve(potentials.reshape(-1, *shape), kernel)
             if same and first == i:
                 potentials[0] /= 2  # an orbital with itself is added from both sides
             if occupation:
                 source = one.values[i] if occupation == 1 else occupation * one.values[i]
-                other.applied[first:stop] += np.multiply(potentials, source, out=scratch)
+                other.k_psi[first:stop] += np.multiply(potentials, source, out=scratch)
             if acts:
                 np.multiply(potentials, sources[first - start :], out=scratch)
-                one.applied[i] += (scratch[0] if len(scratch) == 1 else scratch.sum(axis=0)).conj()
+                one.k_psi[i] += (scratch[0] if len(scratch) == 1 else scratch.sum(axis=0)).conj()

@@ -8,8 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from daskisdf.basis.noise import noise
-from daskisdf.basis.state import Channel
+from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.graph import defer
 from daskisdf.parallel.kernels import is_single, squared_modulus
@@ -17,15 +16,15 @@ from daskisdf.parallel.kernels import is_single, squared_modulus
 _STREAM = 1
 
 
-def probe_coefficients(channel: Channel, count: int, seed: int) -> Delayed:
+def probe_coefficients(orbitals: Orbitals, count: int, seed: int) -> Delayed:
     """The coefficients of `count` mixtures x, then of `count` mixtures y, as columns.
 
     They are overlaps with fixed noise. The mixtures then do not depend on the orbitals' phases or
     on the choice among degenerate ones, and an estimate is smooth along a trajectory.
     """
-    fixed = noise(channel.slot, 2 * count, (seed, _STREAM))
-    fixed = with_precision(fixed, is_single(channel.orbitals.dtype))
-    return defer("probes", _weighted, overlap(channel.orbitals, fixed), channel.occupations)
+    fixed = orbitals.basis.noise(2 * count, (seed, _STREAM))
+    fixed = with_precision(fixed, is_single(orbitals.coefficients.dtype))
+    return defer("probes", _weighted, overlap(orbitals.coefficients, fixed), orbitals.occupations)
 
 
 def probe_products(mixtures: np.ndarray | da.Array) -> np.ndarray:

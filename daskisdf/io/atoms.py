@@ -33,8 +33,11 @@ def results_of(result: Result) -> dict[str, Any]:
     return {
         "energy": float(result.zero_smearing_energy * HARTREE),
         "free_energy": float(result.free_energy * HARTREE),
-        "forces": result.forces * (HARTREE / BOHR),
+        "forces": result.reported_forces * (HARTREE / BOHR),
         "magmom": float(result.magnetization),
+        "magmoms": result.atomic_moments,
+        "absolute_magnetization": result.absolute_magnetization,
+        "fermi_levels": result.fermi_levels and np.array(result.fermi_levels) * HARTREE,
         "eigenvalues": result.eigenvalues * HARTREE,
         "occupations": np.array(result.occupations),
         "fermi_level": float(result.fermi_level * HARTREE),

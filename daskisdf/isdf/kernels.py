@@ -9,6 +9,8 @@ PRODUCTS = {"nao": 1.0, "psm": 2.0}
 # Added to the unit diagonal of A, which is singular whenever there are more points than the
 # pairs have dimensions. It leaves out what is below 1e-5 of the pairs' amplitude.
 RIDGE = 1e-10
+# Beyond this magnification of rounding errors, the fit is done in double precision.
+SINGLE_PRECISION_LIMIT = 300
 _BATCH, _NARROWEST = 2**16, 256
 
 

@@ -19,10 +19,11 @@ from daskisdf.io.store.header import located
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.launch import check_unlocked, stored_job
 from daskisdf.parallel.execution import one_blas_thread
+from daskisdf.parallel.workers import using_threads
 from daskisdf.scf.bands import FrozenHamiltonian
-from daskisdf.scf.model import Model
+from daskisdf.scf.extrapolation import Frame
+from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
-from daskisdf.scf.snapshot import unflatten
 from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)
@@ -53,9 +54,9 @@ def band_structure(
     count = _band_count(bands, electrons, filled)
     distinct, places = np.unique(path.kpts.round(12), axis=0, return_inverse=True)
     found: list[np.ndarray] = []
-    with one_blas_thread():
-        for levels in _hamiltonian(job, electrons, state).levels(distinct, count):
-            found.append(levels)
+    with using_threads(job.settings.threads), one_blas_thread():
+        for eigenvalues in _hamiltonian(job, electrons, state).eigenvalues(distinct, count):
+            found.append(eigenvalues)
             logger.info("%d of %d k-points", sum(each.shape[1] for each in found), len(distinct))
     energies = np.concatenate(found, axis=1)[:, places.ravel()] * HARTREE
     mesh = (electrons.kpoints, electrons.eigenvalues * HARTREE)
@@ -86,10 +87,10 @@ def _band_count(asked: int | None, electrons: Electrons, filled: list[int] | Non
 
 
 def _hamiltonian(job: Job, electrons: Electrons, state: State) -> FrozenHamiltonian:
-    structure, engine = job.structure.moved_to(electrons.positions), state["engine"]
-    model = Model(structure, job.settings, job.sources, plan(structure, job.settings, job.sources))
-    (frame,) = unflatten("history", {**engine, "history_length": 1}, model.basis.slots)
+    structure, saved = job.structure.moved_to(electrons.positions), state["engine"]
+    setup = Setup(structure, job.settings, job.sources, plan(structure, job.settings, job.sources))
+    frame = Frame.load(setup, "history0", saved)
     if not np.allclose(frame.positions, electrons.positions, rtol=0, atol=1e-9):
         raise InputError("The stored orbitals are of an unfinished step. Resume the run first.")
-    cutoff = engine["exchange_cutoff"] if model.functional.exact_fraction else None
-    return FrozenHamiltonian(model, structure, frame.channels, electrons.density, cutoff)
+    cutoff = saved["exchange_cutoff"] if setup.functional.exact_fraction else None
+    return FrozenHamiltonian(setup, structure, frame.psi, electrons.density, cutoff)

@@ -139,7 +139,7 @@ class Procedure(ABC):
         """The forces of the last step as every command reports them, on held atoms too."""
         if self.result is None:
             return np.full((len(self.job.system["numbers"]), 3), math.nan)
-        return self.result.forces - self.result.forces.mean(axis=0)
+        return self.result.reported_forces
 
     @property
     def _fit_error(self) -> float | None:

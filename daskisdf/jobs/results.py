@@ -12,6 +12,7 @@ _ARRAYS = ("eigenvalues", "occupations", "kpoints", "kpoint_weights", "density")
 _VALUES = (
     *("free_energy", "zero_smearing_energy", "forces", "magnetization"),
     *("functional", "real_orbitals", "error"),
+    *("fermi_levels", "absolute_magnetization", "atomic_moments"),
 )
 
 
@@ -34,5 +35,7 @@ def result_from(parts: Mapping[str, Mapping[str, Any]]) -> Result:
     if exchange := values["exchange"]:
         tuples = {name: tuple(exchange[name]) for name in ("grid", "automatic")}
         values["exchange"] = ExchangeReport(**exchange | tuples)
+    if levels := values.get("fermi_levels"):
+        values["fermi_levels"] = tuple(levels)
     values |= {name: electrons[name] for name in (*_ARRAYS, "fermi_level")}
     return Result(**values, iterations=0, semilocal_iterations=0, exchange_builds=0, seconds={})

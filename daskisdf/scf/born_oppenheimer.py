@@ -7,39 +7,35 @@ from typing import Any
 
 import numpy as np
 
+from daskisdf.basis.density import Density
 from daskisdf.errors import ConvergenceError
-from daskisdf.exchange.term import Exchange
+from daskisdf.exchange.exchange import Exchange
 from daskisdf.parallel.execution import one_blas_thread
-from daskisdf.progress import Observer, ScfProgress, Timer
+from daskisdf.parallel.workers import using_threads
+from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource, find_sources
-from daskisdf.scf import extrapolation
-from daskisdf.scf.extrapolation import Frame
-from daskisdf.scf.guess import Start, atomic_density, atomic_start
-from daskisdf.scf.inner import Problem
-from daskisdf.scf.loop import Converged, Status, converge
-from daskisdf.scf.mixing import DensityMixer
-from daskisdf.scf.model import Model, Terms
-from daskisdf.scf.outcome import result_of, warn_of_filling
+from daskisdf.scf.calculation import Calculation, Converged
+from daskisdf.scf.extrapolation import Frame, History
+from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
+from daskisdf.scf.loop import Iteration
+from daskisdf.scf.monitor import Monitor
+from daskisdf.scf.outcome import occupation_warning, result_of
 from daskisdf.scf.result import Result
-from daskisdf.scf.sizes import Sizes, plan, require_memory
-from daskisdf.scf.snapshot import flatten, unflatten
+from daskisdf.scf.setup import Setup
+from daskisdf.scf.sizes import Sizes, default_tolerance, plan, require_memory
+from daskisdf.scf.stability import STABILITY, Check
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
+from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)
 
-# Old orbitals are a worse start than the atoms' once one has moved this far, in bohr.
-_TOO_FAR = 1.5
-_SAME_PLACE = 1e-10
-
-
-def default_tolerance(atoms: int) -> float:
-    """In Ha for each atom. Forces converge as its root, and in a small cell few share the error."""
-    return float(np.clip(2e-10 * atoms, 2e-9, 5e-9))
-
 
 class BornOppenheimer:
-    """With `trajectory`, the positions come in equal time steps, and the rank never changes."""
+    """A `Calculation` for each set of positions, started from those before it.
+
+    With `trajectory`, the positions come in equal time steps, and the rank never changes.
+    """
 
     def __init__(
         self,
@@ -55,19 +51,19 @@ class BornOppenheimer:
         self.sources = dict(sources or find_sources(structure.species, settings))
         sizes = sizes or plan(structure, settings, self.sources)
         require_memory(sizes)
-        self._model = Model(structure, settings, self.sources, sizes)
+        with using_threads(settings.threads):
+            self.setup = Setup(structure, settings, self.sources, sizes)
+        self.history = History()
         self._observer, self._trajectory = observer, trajectory
-        self._tolerance = settings.tolerance or default_tolerance(len(structure))
-        self._history: list[Frame] = []
         self._exchange: dict[str, Any] = {}
+        self._check: Check | None = None
         self._guide: BornOppenheimer | None = None
-        self._guide_history: list[Frame] = []
-        self._interrupted: tuple[Structure, Status] | None = None
+        self._running: Calculation | None = None
         self._warned = False
 
     def semilocal(self) -> "BornOppenheimer":
-        """An engine for the cheap force of multiple time steps."""
-        functional = self._model.functional
+        """The surface of the inner force of multiple time steps."""
+        functional = self.setup.functional
         settings = self.settings.replace(
             xc=functional.semilocal().name,
             exact_fraction=None,
@@ -80,134 +76,99 @@ class BornOppenheimer:
             sources=self.sources,
             observer=self._observer,
             trajectory=self._trajectory,
-            sizes=self._model.sizes,  # with the same spare bands, its orbitals can guide ours
+            sizes=self.setup.sizes,  # with the same buffer bands, its orbitals can guide ours
         )
 
-    def guide_with(self, cheap: "BornOppenheimer") -> None:
-        """Start from the orbitals of `cheap`, whenever it has just been at the same positions."""
-        self._guide = cheap
+    def guide_with(self, semilocal: "BornOppenheimer") -> None:
+        """Start from the orbitals of `semilocal`, whenever it has just been at the same place."""
+        self._guide = semilocal
 
     def evaluate(self, positions: np.ndarray) -> Result:
-        structure, model, timer = self.structure.moved_to(positions), self._model, Timer()
-        with one_blas_thread(), timer("setup"):
-            terms, exchange = model.terms(structure), None
-            if model.functional.exact_fraction:
-                arguments = (len(structure), timer, self._trajectory, self._exchange)
-                exchange = Exchange(model.basis, model.functional, self.settings, *arguments)
-            converged, stages = self._converge(structure, terms, exchange, timer)
-            with timer("energy and forces"):
-                result = result_of(model, structure, terms, exchange, converged, stages, {})
-            self._remember(self._frame(structure, converged))
-        self._exchange = exchange.snapshot() if exchange else {}
-        self._interrupted = None
-        self._warned = self._warned or warn_of_filling(result, bool(self.settings.smearing))
-        return replace(result, seconds=timer.seconds)
+        """The ground state at `positions`, in bohr."""
+        structure, history = self.structure.moved_to(positions), self.history
+        guide = self._guide.history.at(positions) if self._guide else None
+        with using_threads(self.settings.threads), one_blas_thread():
+            start = history.predict(positions, guide, self._trajectory)
+            calculation, converged, result = self._solve(structure, start)
+            check, doubt = self._check if start else None, False
+            if start and history.frames:
+                check = check or Check(history.frames[0].positions)
+                check, doubt = check.after(calculation, converged.state, result, self._trajectory)
+            if doubt and (lower := self._lower_from_cold(structure, result)):
+                (calculation, converged, result), history, check = lower, History(), None
+            if not self._warned and (text := occupation_warning(calculation, converged, not start)):
+                logger.warning(text)
+                self._warned = True
+        self.history = history.after(self._frame(structure, converged.state), guide)
+        self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
+        self._check, self._running = check, None
+        return result
 
     def snapshot(self, unfinished: bool = False) -> dict[str, Any]:
         """All that `restore` needs. With `unfinished`, an SCF that was interrupted counts too."""
-        history, guides = self._history, self._guide_history
-        if unfinished and self._interrupted:
-            history, guides = [self._frame(*self._interrupted)], []
+        history, running = self.history, self._running
+        if unfinished and running and (state := running.monitor.last):
+            cold = bool(running.exchange) and not state.hamiltonian.ace
+            history = History((replace(self._frame(running.structure, state), cold=cold),))
         choices = {f"exchange_{name}": value for name, value in self._exchange.items()}
-        return flatten("history", history) | flatten("guide", guides) | choices
+        return history.saved() | choices | (self._check.saved() if self._check else {})
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        slots = self._model.basis.slots
-        self._history = unflatten("history", snapshot, slots)
-        self._guide_history = unflatten("guide", snapshot, slots)
+        self.history, self._check = History.load(self.setup, snapshot), Check.load(snapshot)
         self._exchange = {
             name.removeprefix("exchange_"): value
             for name, value in snapshot.items()
             if name.startswith("exchange_")
         }
 
-    def _converge(
-        self, structure: Structure, terms: Terms, exchange: Exchange | None, timer: Timer
-    ) -> tuple[Converged, list[str]]:
-        model, atoms = self._model, len(structure)
-        mixer = DensityMixer(model.basis.density, model.basis.spins, bool(self.settings.smearing))
-        tolerance, filling = self._tolerance * atoms, model.sizes.filling
-        problem = Problem(model.basis, filling, mixer, tolerance, timer, self._trajectory)
-        rough = terms.replacing(model.semilocal(structure, model.functional.semilocal()))
-        scf = converge(problem, terms, self._start(structure), exchange, rough)
-        stages: list[str] = []
-        while True:
-            try:
-                status = next(scf)
-            except StopIteration as finished:
-                return finished.value, stages
-            stages.append(status.stage)
-            self._interrupted = structure, status
-            error = status.error / atoms
-            if len(stages) > self.settings.max_iterations or not np.isfinite(error):
-                raise ConvergenceError(self._failure(status))
-            logger.debug("%s %d: %.10f Ha, %.1e", status.stage, len(stages), status.energy, error)
-            if self._observer:
-                progress = (
-                    status.builds,
-                    status.energy,
-                    error,
-                    self._tolerance,
-                    dict(timer.seconds),
+    def _solve(
+        self, structure: Structure, start: Frame | None
+    ) -> tuple[Calculation, Converged, Result]:
+        setup, settings, atoms, exchange = self.setup, self.settings, len(structure), None
+        tolerance = settings.tolerance or default_tolerance(atoms)
+        monitor = Monitor(settings, atoms, tolerance, self._observer)
+        with monitor.timer("setup"):
+            if setup.functional.exact_fraction:
+                rest = (
+                    setup.sizes.exchange,
+                    atoms,
+                    monitor.timer,
+                    self._trajectory,
+                    self._exchange,
                 )
-                self._observer(ScfProgress(status.stage, len(stages), *progress))
+                exchange = Exchange(setup.basis, setup.functional, settings, *rest)
+            calculation = Calculation(setup, structure, exchange, monitor, self._trajectory)
+            self._running = calculation
+            converged = calculation.run(self._guess(structure, start))
+            with monitor.timer("energy and forces"):
+                return calculation, converged, result_of(calculation, converged)
 
-    def _failure(self, status: Status) -> str:
-        remedy = "Raise max_iterations or tolerance"
-        if not self.settings.smearing:
-            remedy += "; if the gap is small or closed, set smearing"
-        builds = f" and {status.builds} exchange builds" if status.builds else ""
-        return (
-            f"The SCF did not converge in {self.settings.max_iterations} iterations{builds}: its "
-            f"error is about {status.error / len(self.structure):.1e} Ha/atom, and the tolerance "
-            f"{self._tolerance:.1e}. {remedy}."
+    def _lower_from_cold(
+        self, structure: Structure, warm: Result
+    ) -> tuple[Calculation, Converged, Result] | None:
+        try:
+            cold = self._solve(structure, None)
+        except ConvergenceError as error:
+            logger.warning("This may not be the ground state, and a cold start failed. %s", error)
+            return None
+        gain = warm.free_energy - cold[2].free_energy
+        if gain < (margin := STABILITY.lower * len(structure)):
+            # Of two states with one energy, the cold one has the moments that were asked for.
+            flipped = np.any(np.subtract(warm.atomic_moments, cold[2].atomic_moments) ** 2 > 0.01)
+            return cold if flipped and gain > -margin else None
+        logger.warning(
+            "The last orbitals led to a state %.3g eV above that of a cold start. Going on from "
+            "the lower one: the electrons have changed their state.",
+            gain * HARTREE,
         )
+        return cold
 
-    def _start(self, structure: Structure) -> Start:
-        positions, history, guide = (
-            structure.positions,
-            self._history,
-            self._guiding(structure.positions),
-        )
-        if history and _distance(history[0], positions) < _SAME_PLACE:
-            frames, weights = history[:1], [1.0]
-        elif guide:
-            # What the hybrid adds to the cheap orbitals changes far less than either does.
-            known = extrapolation.predictor(len(self._guide_history)) if self._guide_history else []
-            frames = [guide, *history[: len(known)], *self._guide_history]
-            weights = [1.0, *known, *(-weight for weight in known)]
-        elif history and (self._trajectory or _distance(history[0], positions) < _TOO_FAR):
-            length = (
-                len(history)
-                if self._trajectory
-                else extrapolation.usable_length(history, positions)
-            )
-            frames, weights = history[:length], extrapolation.predictor(length)
-        else:
-            return atomic_start(self._model, structure)
-        channels, deformation = extrapolation.blend(frames, weights)
-        slots = self._model.basis.slots
-        channels = [replace(each, slot=slot) for each, slot in zip(channels, slots, strict=True)]
-        return Start(channels, deformation + atomic_density(self._model, structure), cold=False)
+    def _guess(self, structure: Structure, start: Frame | None) -> Guess:
+        if start is None:
+            return atomic_guess(self.setup, structure)
+        coefficients = start.deformation + atomic_density(self.setup, structure).coefficients
+        return Guess(start.psi, Density(self.setup.basis.density, coefficients), start.cold)
 
-    def _guiding(self, positions: np.ndarray) -> Frame | None:
-        frames = self._guide._history if self._guide else []
-        return frames[0] if frames and _distance(frames[0], positions) < _SAME_PLACE else None
-
-    def _frame(self, structure: Structure, reached: Converged | Status) -> Frame:
-        state = reached.iteration
-        deformation = state.following - atomic_density(self._model, structure)
-        return Frame(structure.positions, state.channels, deformation)
-
-    def _remember(self, frame: Frame) -> None:
-        again = bool(self._history) and _distance(self._history[0], frame.positions) < _SAME_PLACE
-        self._history = [frame, *self._history[again:]][: extrapolation.DEPTH]
-        guide = self._guiding(frame.positions)
-        if guide:
-            self._guide_history = [guide, *self._guide_history[again:]][: extrapolation.DEPTH]
-        elif not again:
-            self._guide_history = []
-
-
-def _distance(frame: Frame, positions: np.ndarray) -> float:
-    return float(np.linalg.norm(frame.positions - positions, axis=1).max())
+    def _frame(self, structure: Structure, state: Iteration) -> Frame:
+        free_atoms = atomic_density(self.setup, structure).coefficients
+        return Frame(structure.positions, state.psi, state.density.coefficients - free_atoms)

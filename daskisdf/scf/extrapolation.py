@@ -5,29 +5,109 @@ stops early does not heat or cool the atoms.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from daskisdf.basis.state import Channel
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate_together
 from daskisdf.parallel.kernels import hermitian_part, is_single
+from daskisdf.scf.setup import Setup
 
-DEPTH = 4
-# Positions count as a trajectory if the predictor misses them by less than this part of the step.
-_ON_TRACK = 0.3
+
+@dataclass(frozen=True)
+class ExtrapolationOptions:
+    depth: int = 4  # frames that are kept
+    on_track: float = 0.3  # of the step, by which the predictor may miss positions of a trajectory
+    too_far: float = 1.5  # old orbitals are a worse start than the atoms' beyond this, in bohr
+
+
+EXTRAPOLATION = ExtrapolationOptions()
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A finished SCF. `deformation` is its density less that of the free atoms."""
+    """The end of an SCF. `deformation` is its density less that of the free atoms, as coefficients.
+
+    It is `cold` if a hybrid was stopped in its semilocal stage.
+    """
 
     positions: np.ndarray
-    channels: list[Channel]
+    psi: Wavefunctions
     deformation: np.ndarray
+    cold: bool = False
+
+    @classmethod
+    def load(cls, setup: Setup, name: str, saved: Mapping[str, Any]) -> "Frame":
+        psi = Wavefunctions.load(setup.basis, setup.sizes.bands, name, saved)
+        positions, deformation = (
+            np.array(saved[f"{name}_{x}"]) for x in ("positions", "deformation")
+        )
+        return cls(positions, psi, deformation, saved.get(f"{name}_cold", False))
+
+    def saved(self, name: str) -> dict[str, Any]:
+        own = {"positions": self.positions, "deformation": self.deformation, "cold": self.cold}
+        return self.psi.saved(name) | {f"{name}_{key}": value for key, value in own.items()}
+
+    def distance(self, positions: np.ndarray) -> float:
+        """The longest move of an atom from here, in bohr."""
+        return float(np.linalg.norm(self.positions - positions, axis=1).max())
+
+    def is_at(self, positions: np.ndarray) -> bool:
+        return self.distance(positions) < 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The last `frames`, newest first, and the semilocal `guides` that were at their positions."""
+
+    frames: tuple[Frame, ...] = ()
+    guides: tuple[Frame, ...] = ()
+
+    @classmethod
+    def load(cls, setup: Setup, saved: Mapping[str, Any]) -> "History":
+        def frames(name: str) -> tuple[Frame, ...]:
+            ages = range(saved.get(f"{name}_length", 0))
+            return tuple(Frame.load(setup, f"{name}{age}", saved) for age in ages)
+
+        return cls(frames("history"), frames("guide"))
+
+    def saved(self) -> dict[str, Any]:
+        """The values of a checkpoint, under the names of the store's format."""
+        values: dict[str, Any] = {}
+        for name, frames in (("history", self.frames), ("guide", self.guides)):
+            values[f"{name}_length"] = len(frames)
+            for age, frame in enumerate(frames):
+                values |= frame.saved(f"{name}{age}")
+        return values
+
+    def at(self, positions: np.ndarray) -> Frame | None:
+        return self.frames[0] if self.frames and self.frames[0].is_at(positions) else None
+
+    def after(self, frame: Frame, guide: Frame | None) -> "History":
+        """With one more frame, which replaces the newest if it is at the same place."""
+        again, depth = self.at(frame.positions) is not None, EXTRAPOLATION.depth
+        guides = (guide, *self.guides[again:]) if guide else self.guides * again
+        return History((frame, *self.frames[again:])[:depth], guides[:depth])
+
+    def predict(self, positions: np.ndarray, guide: Frame | None, trajectory: bool) -> Frame | None:
+        """The best start at `positions`, if any. In a `trajectory` the time steps are equal."""
+        frames, guides = self.frames, self.guides
+        if frame := self.at(positions):
+            return frame
+        if guide:
+            # What the hybrid adds to the semilocal orbitals changes far less than either does.
+            known = predictor(len(guides)) if guides else []
+            weights = [1.0, *known, *(-weight for weight in known)]
+            return _blend([guide, *frames[: len(known)], *guides], weights)
+        if not frames or not (trajectory or frames[0].distance(positions) < EXTRAPOLATION.too_far):
+            return None
+        length = len(frames) if trajectory else _usable_length(frames, positions)
+        return _blend(frames[:length], predictor(length))
 
 
 def predictor(length: int) -> list[float]:
@@ -38,51 +118,60 @@ def predictor(length: int) -> list[float]:
     ]
 
 
-def usable_length(history: Sequence[Frame], positions: np.ndarray) -> int:
+def _usable_length(history: Sequence[Frame], positions: np.ndarray) -> int:
     """How many of the frames lead up to `positions` in equal time steps."""
     step = np.linalg.norm(positions - history[0].positions)
     for length in range(len(history), 1, -1):
         predicted = np.tensordot(predictor(length), [f.positions for f in history[:length]], axes=1)
-        if np.linalg.norm(predicted - positions) < _ON_TRACK * step:
+        if np.linalg.norm(predicted - positions) < EXTRAPOLATION.on_track * step:
             return length
     return 1
 
 
-def blend(frames: Sequence[Frame], weights: Sequence[float]) -> tuple[list[Channel], np.ndarray]:
-    """The orbitals and the deformation of a weighted sum of frames; the weights add up to one."""
-    deformation = np.tensordot(weights, [frame.deformation for frame in frames], axes=1)
+def _blend(frames: Sequence[Frame], weights: Sequence[float]) -> Frame:
+    """The weighted sum of frames; the weights add up to one."""
+    first = frames[0]
     if len(frames) == 1:
-        return frames[0].channels, deformation
-    by_slot = zip(*(frame.channels for frame in frames), strict=True)
-    return evaluate_together([_blend(channels, weights) for channels in by_slot]), deformation
+        return first
+    deformation = np.tensordot(weights, [frame.deformation for frame in frames], axes=1)
+    by_kpoint = zip(*(frame.psi for frame in frames), strict=True)
+    orbitals = evaluate_together([_blend_orbitals(same, weights) for same in by_kpoint])
+    return Frame(first.positions, replace(first.psi, orbitals=tuple(orbitals)), deformation)
 
 
-def _blend(channels: Sequence[Channel], weights: Sequence[float]) -> Steps[Channel]:
-    first = channels[0]
-    sets = [with_precision(each.orbitals, is_single(first.orbitals.dtype)) for each in channels]
-    sets, overlaps = yield sets, [overlap(each, first.orbitals) for each in sets[1:]]
-    # Filled and empty bands are aligned apart: the highest empty ones come and go.
-    smeared = not np.isin(first.occupations, (0, 1)).all()
-    edge = first.bands if smeared else int(first.occupations.sum())
-    rotations = [np.eye(first.bands), *(_alignment(matrix, edge) for matrix in overlaps)]
+def _blend_orbitals(past: Sequence[Orbitals], weights: Sequence[float]) -> Steps[Orbitals]:
+    # Buffer bands that only some of the frames have are dropped.
+    first, bands = past[0], min(each.bands for each in past)
+    sets = [with_precision(each.coefficients, is_single(first.coefficients.dtype)) for each in past]
+    sets, overlaps = yield sets, [overlap(each, first.coefficients) for each in sets[1:]]
+    # Occupied and empty bands are aligned apart: the highest empty ones come and go.
+    occupations = first.occupations[:bands]
+    smeared = not np.isin(occupations, (0, 1)).all()
+    edge = bands if smeared else int(occupations.sum())
+    rotations = [np.eye(first.bands, bands), *(_alignment(x[:, :bands], edge) for x in overlaps)]
     stacked = np.vstack([weight * each for weight, each in zip(weights, rotations, strict=True)])
-    orbitals = combine(sets, stacked, first.bands)
-    orbitals, gram = yield orbitals, overlap(orbitals, orbitals)
-    transform = scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(first.bands))
-    occupations = first.occupations
+    psi = combine(sets, stacked, bands)
+    psi, gram = yield psi, overlap(psi, psi)
+    transform = scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(bands))
     if smeared:
         # Exchange needs the predicted density matrix, whose eigenvectors are not the old bands.
         matrix = sum(
-            weight * (rotation.conj().T * channel.occupations) @ rotation
-            for weight, rotation, channel in zip(weights, rotations, channels, strict=True)
+            weight * (rotation.conj().T * each.occupations) @ rotation
+            for weight, rotation, each in zip(weights, rotations, past, strict=True)
         )
         values, vectors = np.linalg.eigh(hermitian_part(np.asarray(matrix)))
-        occupations, transform = np.maximum(values[::-1], 0), transform @ vectors[:, ::-1]
-    orbitals = yield combine([orbitals], transform, first.bands)
-    return Channel(first.slot, orbitals, occupations, first.levels)
+        least = min(first.occupations.min(), 0)
+        occupations, transform = np.maximum(values[::-1], least), transform @ vectors[:, ::-1]
+    psi = yield combine([psi], transform, bands)
+    eigenvalues = first.eigenvalues[:bands]
+    return replace(first, coefficients=psi, occupations=occupations, eigenvalues=eigenvalues)
 
 
 def _alignment(matrix: np.ndarray, edge: int) -> np.ndarray:
     """The rotation that brings orbitals closest to others, given their overlap, in two blocks."""
-    blocks = [block for block in (matrix[:edge, :edge], matrix[edge:, edge:]) if block.size]
-    return scipy.linalg.block_diag(*(u @ v for u, _, v in map(np.linalg.svd, blocks)))
+    rotation = np.zeros_like(matrix)
+    for block in (np.s_[:edge, :edge], np.s_[edge:, edge:]):
+        if matrix[block].size:
+            u, _, v = np.linalg.svd(matrix[block], full_matrices=False)
+            rotation[block] = u @ v
+    return rotation

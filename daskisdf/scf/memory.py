@@ -5,31 +5,26 @@ The numbers of copies are counted from the code, and checked by the benchmark's 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import dask.array as da
-import numpy as np
 from ase.data import atomic_numbers
 
-from daskisdf.basis.sphere import sphere_of
-from daskisdf.basis.state import Channel, Slot
-from daskisdf.exchange.choices import cheaper_method
-from daskisdf.exchange.locally_fitted import fits_locally
-from daskisdf.exchange.mesh.fit import points_factor
-from daskisdf.functionals import Functional
+from daskisdf.exchange.isdf.kmesh.fit import points_factor
+from daskisdf.exchange.isdf.local import fits_locally
+from daskisdf.functionals import functional_for
 from daskisdf.parallel.layouts import Layout
 from daskisdf.pseudo import Pseudopotential
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
 _PROCESS = 190e6
-_BYTES_FOR_EACH_GRID_POINT = 330
+_BYTES_PER_GRID_POINT = 330
 # Sets of orbitals that are always held, that a hybrid adds, and that the eigensolver works with.
 _KEPT, _KEPT_BY_HYBRID, _SOLVING = 4, 3, 12
-# Below this tolerance, in Ha for each electron, an SCF ends in double precision.
+# Below this tolerance, in Ha per electron, an SCF ends in double precision.
 _DOUBLE_BELOW = 2.5e-10
 _TYPICAL_RANK = 13
-_NEIGHBOURS_FOR_EACH_RANK = 24
+_NEIGHBOURS_PER_RANK = 24
 # The arrays of one tile of points by the exchange grid that exist at once.
 _TILE_COPIES = 3
 # The automatic exchange cutoff over ecut. Compact 2p and 3d shells need the higher one.
@@ -38,53 +33,50 @@ _HARD_ELEMENTS = (*range(6, 11), *range(21, 31))
 
 
 @dataclass(frozen=True)
-class _Orbitals:
-    """Of one spin. `number` is the bytes of a real number."""
+class Counts:
+    """What the size of the arrays follows from. Bands are those of one spin and k-point."""
 
     bands: int
     occupied: int
     kpoints: int
+    spins: int
     real: bool
-    number: int
+    plane_waves: int
+    grid_points: int
+    number: int = 4  # the bytes of a real number
 
     def on(self, points: float) -> float:
+        """The bytes of one spin's orbitals on so many points."""
         return self.kpoints * self.bands * points * self.number * (1 if self.real else 2)
 
 
 def peak_memory(
     settings: Settings,
-    functional: Functional,
     structure: Structure,
     pseudos: Mapping[str, Pseudopotential],
-    grid_points: int,
-    plane_waves: int,
-    bands: int,
-    occupied: int,
-    channels: int,
-    spins: int,
-    real: bool,
+    orbitals: Counts,
+    method: str,
 ) -> int:
     """Bytes for one SCF on threads. Each worker process of a cluster adds its own `_PROCESS`."""
-    layout = Layout.for_workers()
-    tolerance = (settings.tolerance or math.inf) * len(structure) / max(2 * occupied, 1)
-    number = 8 if tolerance < _DOUBLE_BELOW else 4
-    orbitals = _Orbitals(bands, occupied, channels // spins, real, number)
-    one_set = spins * orbitals.on(plane_waves)
+    layout, spins, bands = Layout.for_workers(), orbitals.spins, orbitals.bands
+    tolerance = (settings.tolerance or math.inf) * len(structure) / max(2 * orbitals.occupied, 1)
+    orbitals = replace(orbitals, number=8 if tolerance < _DOUBLE_BELOW else 4)
+    one_set, sets = spins * orbitals.on(orbitals.plane_waves), spins * orbitals.kpoints
     projectors = sum(
         len(shell.coupling) * (2 * shell.l + 1)
         for symbol in structure.symbols
         for shell in pseudos[symbol].projectors
     )
-    held = _KEPT * one_set + orbitals.on(plane_waves) * projectors / bands
-    # Small channels are solved one on each core, and large ones all in step.
-    whole = layout.parts(bands * plane_waves, number, channels) == 1
-    passing = _SOLVING * one_set * (min(layout.cores / channels, 1) if whole else 1)
-    if functional.exact_fraction:
-        points = grid_points * _exchange_share(settings, structure)
-        fit, building = _exchange(settings, structure, orbitals, points, layout)
+    held = _KEPT * one_set + orbitals.on(orbitals.plane_waves) * projectors / bands
+    # Small k-points are solved one on each core, and large ones all in step.
+    whole = layout.parts(bands * orbitals.plane_waves, orbitals.number, sets) == 1
+    passing = _SOLVING * one_set * (min(layout.cores / sets, 1) if whole else 1)
+    if functional_for(settings).exact_fraction:
+        points = orbitals.grid_points * _exchange_share(settings, structure)
+        fit, building = _exchange(settings, method, orbitals, points, layout)
         held += _KEPT_BY_HYBRID * one_set + spins * fit
         passing = max(passing, building)
-    return round(_PROCESS + spins * _BYTES_FOR_EACH_GRID_POINT * grid_points + held + passing)
+    return round(_PROCESS + spins * _BYTES_PER_GRID_POINT * orbitals.grid_points + held + passing)
 
 
 def _exchange_share(settings: Settings, structure: Structure) -> float:
@@ -98,11 +90,11 @@ def _exchange_share(settings: Settings, structure: Structure) -> float:
 
 
 def _exchange(
-    settings: Settings, structure: Structure, orbitals: _Orbitals, grid: float, layout: Layout
+    settings: Settings, method: str, orbitals: Counts, grid: float, layout: Layout
 ) -> tuple[float, float]:
     """The bytes of one spin's fit, which lasts between builds, and those that a build adds."""
     on_grid = orbitals.on(grid)
-    if _method(settings, structure, orbitals) == "exact":
+    if method == "exact":
         return 0.0, min(3 * on_grid, layout.cores * 2 * layout.chunk_bytes)
     rank = _TYPICAL_RANK if isinstance(settings.rank, str) else settings.rank
     mesh = math.prod(settings.kpts)
@@ -116,15 +108,6 @@ def _exchange(
         return fit + points * vector, building + 2 * (points * vector + potentials)
     building += _TILE_COPIES * tile
     if fits_locally(settings, orbitals.bands):
-        return fit + min(_NEIGHBOURS_FOR_EACH_RANK * rank, points) * vector, building
-    # A global Theta lies on the sphere, half the grid, and its solve holds two more such arrays.
+        return fit + min(_NEIGHBOURS_PER_RANK * rank, points) * vector, building
+    # A global Theta lies in plane waves, half the grid, and its solve holds two more such arrays.
     return fit + points * vector / 2, max(building, points * vector + 4 * points**2)
-
-
-def _method(settings: Settings, structure: Structure, orbitals: _Orbitals) -> str:
-    if settings.exchange != "auto":
-        return settings.exchange
-    sphere = sphere_of(structure.cell, settings.ecut, (1, 1, 1), orbitals.real)
-    occupations = (np.arange(orbitals.bands) < orbitals.occupied).astype(float)
-    empty = Channel(Slot(sphere, (), 0, 0, 1.0), da.empty((0, 0)), occupations, 0 * occupations)
-    return cheaper_method([empty], settings.rank, math.prod(settings.kpts))

@@ -1,20 +1,23 @@
 """How the electrons fill the bands."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import entr, erfc, expit
 
-from daskisdf.basis.state import Slot
+from daskisdf.basis.wavefunctions import Wavefunctions
 
-_ROOT_PI = math.sqrt(math.pi)
+_EXACT = 1e-12
+# In a gap, the count of cold smearing may miss the electrons by this much at its best, as in pw.x.
+_NEAR_MISS = 1e-2
 
 
 @dataclass(frozen=True)
 class Smearing:
-    """Functions of x = (Fermi level - level) / width. The energy at zero width is F + share TS."""
+    """Functions of x = (Fermi level - eigenvalue) / width. At zero width, E = F + share TS."""
 
     occupation: Callable[[np.ndarray], np.ndarray]
     entropy: Callable[[np.ndarray], np.ndarray]
@@ -22,7 +25,7 @@ class Smearing:
 
 
 def _gauss(x: np.ndarray) -> np.ndarray:
-    return np.exp(-(x**2)) / _ROOT_PI
+    return np.exp(-(x**2)) / math.sqrt(math.pi)
 
 
 SMEARINGS = {
@@ -40,71 +43,97 @@ SMEARINGS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Filled:
-    """Occupations from 0 to 1 for each channel and band. `entropy_term` is -TS."""
+class Occupations:
+    """`values` run from 0 to 1, by spin and k-point, and band. `entropy` is -TS, in Ha.
 
-    occupations: np.ndarray
-    fermi_level: float
-    entropy_term: float
+    There are two `fermi_levels`, in Ha, if each spin has its own count of electrons.
+    """
+
+    values: np.ndarray
+    fermi_levels: tuple[float, ...]
+    entropy: float
 
 
 @dataclass(frozen=True)
-class Filling:
-    """`electrons` has one count that all channels share, or one for each spin."""
+class OccupationScheme:
+    """`electrons` has one count that the spins share, or one per spin. `width` is in Ha."""
 
     electrons: tuple[float, ...]
     smearing: str | None
     width: float
 
-    def fill(self, levels: np.ndarray, slots: Sequence[Slot]) -> Filled:
-        """`levels` are indexed by channel and band, and ascend along the bands."""
-        pools, spare = len(self.electrons), slots[0].spare
-        levels, weights = levels[:, : levels.shape[1] - spare], [slot.weight for slot in slots]
-        filled = [
-            self._fill_pool(*pool)
-            for pool in zip(
-                np.split(levels, pools),
-                np.split(np.array(weights), pools),
-                self.electrons,
-                strict=True,
-            )
-        ]
-        return Filled(
-            np.pad(np.concatenate([pool.occupations for pool in filled]), ((0, 0), (0, spare))),
-            max(pool.fermi_level for pool in filled),
-            sum(pool.entropy_term for pool in filled),
-        )
+    def occupy(self, psi: Wavefunctions) -> Occupations:
+        """The occupations at the ascending eigenvalues of `psi`. Buffer bands stay empty."""
+        pools, eigenvalues = len(self.electrons), psi.eigenvalues
+        parts = (np.split(each, pools) for each in (eigenvalues[:, : psi.bands], psi.weights))
+        values, levels, entropies = zip(*map(self._fill, self.electrons, *parts), strict=True)
+        buffer = ((0, 0), (0, eigenvalues.shape[1] - psi.bands))
+        return Occupations(np.pad(np.concatenate(values), buffer), levels, sum(entropies))
 
-    def zero_width_energy(self, free_energy: float, entropy_term: float) -> float:
-        return free_energy - (SMEARINGS[self.smearing].share * entropy_term if self.smearing else 0)
+    def zero_width_energy(self, free_energy: float, entropy: float) -> float:
+        return free_energy - (SMEARINGS[self.smearing].share * entropy if self.smearing else 0)
 
-    def _fill_pool(self, levels: np.ndarray, weights: np.ndarray, electrons: float) -> Filled:
+    def _fill(
+        self, electrons: float, eigenvalues: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, float, float]:
         if not self.smearing or not electrons:
-            count = round(electrons / weights.sum())
-            occupations = np.zeros_like(levels)
-            occupations[:, :count] = 1
-            return Filled(occupations, float(levels[:, :count].max(initial=-np.inf)), 0.0)
-        smearing = SMEARINGS[self.smearing]
+            values = np.zeros_like(eigenvalues)
+            values[:, : round(electrons / weights.sum())] = 1
+            return values, middle_of_gap(eigenvalues, values > 0), 0.0
+        smearing, width = SMEARINGS[self.smearing], self.width
 
-        def excess(fermi_level: float, shape: Smearing) -> float:
-            occupations = shape.occupation((fermi_level - levels) / self.width)
-            return float(weights @ occupations.sum(axis=1)) - electrons
+        def excess(level: float, shape: Smearing = smearing) -> float:
+            values = shape.occupation((level - eigenvalues) / width)
+            return float(weights @ values.sum(axis=1)) - electrons
 
-        # The count does not rise steadily for every shape; stay near the Gaussian's solution.
         steady = smearing if self.smearing == "fermi-dirac" else SMEARINGS["gaussian"]
-        reach = 50 * self.width
-        level = _root(lambda mu: excess(mu, steady), levels.min() - reach, levels.max() + reach)
-        if steady is not smearing and abs(excess(level, smearing)) > _EXACT:
-            reach = self.width / 8
-            while excess(level - reach, smearing) > 0 or excess(level + reach, smearing) < 0:
-                reach *= 2
-            level = _root(lambda mu: excess(mu, smearing), level - reach, level + reach)
-        x = (level - levels) / self.width
-        entropy = float(weights @ smearing.entropy(x).sum(axis=1))
-        return Filled(smearing.occupation(x), level, -self.width * entropy)
+        ends = eigenvalues.min() - 50 * width, eigenvalues.max() + 50 * width
+        level = _root(lambda mu: excess(mu, steady), *ends)
+        if steady is not smearing:
+            level = _nearest_root(excess, level, width / 16)
+        x = (level - eigenvalues) / width
+        values, entropies = smearing.occupation(x), smearing.entropy(x)
+        tails = abs(values - values.round())
+        if abs(missed := excess(level)) > _EXACT and tails.any():
+            # The tails give back what they hold too much, at the entropy that keeps F stationary.
+            change = -missed * tails / (weights @ tails.sum(axis=1))
+            values, entropies = values + change, entropies - x * change
+        return values, level, -width * float(weights @ entropies.sum(axis=1))
 
 
-_EXACT = 1e-12
+def band_edges(eigenvalues: np.ndarray, occupied: np.ndarray) -> tuple[float, float]:
+    """The highest `occupied` eigenvalue and the lowest other one; infinite if there is none."""
+    return eigenvalues[occupied].max(initial=-np.inf), eigenvalues[~occupied].min(initial=np.inf)
+
+
+def middle_of_gap(eigenvalues: np.ndarray, occupied: np.ndarray) -> float:
+    """The Fermi level between the `band_edges`, or just beside the only one."""
+    top, bottom = band_edges(eigenvalues, occupied)
+    if np.isfinite(bottom - top):
+        return float(top + bottom) / 2
+    return float(top + 1e-8 if np.isfinite(top) else bottom - 1e-8)
+
+
+def _nearest_root(excess: Callable[[float], float], start: float, step: float) -> float:
+    """The Fermi level for a count that does not rise steadily, from the Gaussian's at `start`.
+
+    Such a count has false roots just inside the edges of a gap. The true level is the nearest
+    minimum of |excess| (dos Santos and Marzari, PRB 107, 195122).
+    """
+    if abs(first := excess(start)) <= _EXACT:
+        return start
+    here, move = start, step if abs(excess(start + step)) < abs(excess(start - step)) else -step
+    while abs(excess(here + move)) < abs(excess(here)) and excess(here + move) * first > 0:
+        here += move
+    for end in (here + move, here - move):
+        if excess(end) * first <= 0:
+            return brentq(excess, here, end, xtol=1e-14 * step)
+    best = minimize_scalar(lambda x: abs(excess(here + x * step)), bounds=(-1, 1))
+    if best.fun < _NEAR_MISS:
+        return here + best.x * step
+    while excess(start - step) > 0 or excess(start + step) < 0:
+        step *= 2
+    return _root(excess, start - step, start + step)
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:

@@ -1,93 +1,85 @@
-"""The energy, forces and levels of a converged SCF, in double precision."""
-
-import logging
-from collections.abc import Mapping
+"""The energy, forces and eigenvalues of a converged SCF, in double precision."""
 
 import numpy as np
 
-from daskisdf.basis import fourier
-from daskisdf.basis.state import density_of
-from daskisdf.exchange.term import Exchange
-from daskisdf.parallel.kernels import is_single
-from daskisdf.scf.loop import Converged, in_double_precision
-from daskisdf.scf.model import Model, Terms
+from daskisdf.scf.calculation import Calculation, Converged
+from daskisdf.scf.gap import gap_of
+from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
-from daskisdf.structure import Structure
-
-logger = logging.getLogger(__name__)
 
 _EMPTY_ENOUGH = 1e-3
+_OVERLAP = 1e-5
 
 
-def result_of(
-    model: Model,
-    structure: Structure,
-    terms: Terms,
-    exchange: Exchange | None,
-    converged: Converged,
-    stages: list[str],
-    seconds: Mapping[str, float],
-) -> Result:
-    basis, state = model.basis, converged.iteration
-    report, exact = None, {}
+def result_of(calculation: Calculation, converged: Converged) -> Result:
+    setup, structure, state = calculation.setup, calculation.structure, converged.state
+    basis, exchange, monitor = setup.basis, calculation.exchange, calculation.monitor
+    report, energies = None, {}
     if exchange is not None:
         correction, details = exchange.finish()
-        report, exact = (
-            ExchangeReport(**details),
-            {exchange.name: converged.exchange_energy + correction},
-        )
-    channels = state.channels
-    if is_single(channels[0].orbitals.dtype):
-        channels = in_double_precision(channels)
-    density = density_of(basis, channels)
-    energies, potential = terms.energies_and_potential(density)
-    energies |= {term.name: term.energy(channels) for term in terms.of_orbitals} | exact
-    if model.settings.smearing:
-        energies["entropy"] = state.filled.entropy_term
-    free_energy = float(sum(energies.values()))
-    shape = (basis.spins, len(basis.mesh.kpoints), -1)
-    by_spin = np.reshape([channel.electrons for channel in channels], shape).sum(axis=(1, 2))
+        report = ExchangeReport(**details)
+        energies[exchange.name] = converged.exchange_energy + correction
+    psi = state.psi.in_double_precision()
+    density = psi.density()
+    hamiltonian = calculation.hamiltonian.at(density)
+    energies = hamiltonian.energies(psi) | energies
+    if setup.settings.smearing:
+        energies["entropy"] = state.occupations.entropy
+    free_energy, by_spin = float(sum(energies.values())), psi.electrons_by_spin
     # What is left of the SCF error in the forces, if the atoms carried their densities along.
-    unconverged = model.atomic_densities.forces(
-        structure, by_spin @ (potential - state.potential) / by_spin.sum()
+    missed = hamiltonian.potential.coefficients - state.hamiltonian.potential.coefficients
+    correction_forces = setup.free_atoms.forces(structure, by_spin @ missed / by_spin.sum())
+    eigenvalues, occupations = (
+        each[:, : psi.bands].reshape(basis.spins, -1, psi.bands)
+        for each in (psi.eigenvalues, psi.occupations)
     )
-    forces = terms.forces(channels, density) + unconverged
+    levels = state.occupations.fermi_levels
+    absolute_magnetization, moments = density.moments(structure, setup.free_atoms)
     return Result(
         free_energy=free_energy,
-        zero_smearing_energy=model.sizes.filling.zero_width_energy(
-            free_energy, state.filled.entropy_term
+        zero_smearing_energy=setup.sizes.scheme.zero_width_energy(
+            free_energy, state.occupations.entropy
         ),
         energy_terms={name: float(energy) for name, energy in energies.items()},
-        forces=forces,
-        eigenvalues=np.reshape([each.levels for each in channels], shape)[..., : model.sizes.bands],
-        occupations=state.filled.occupations.reshape(shape)[..., : model.sizes.bands]
-        * 2
-        / basis.spins,
-        fermi_level=state.filled.fermi_level,
+        forces=hamiltonian.forces(psi) + correction_forces,
+        eigenvalues=eigenvalues,
+        occupations=occupations * 2 / basis.spins,
+        fermi_level=levels[0]
+        if len(levels) == 1
+        else _shared_level(eigenvalues, occupations, levels),
+        fermi_levels=levels if len(levels) == 2 else None,
         magnetization=float(by_spin[0] - by_spin[-1]),
+        absolute_magnetization=absolute_magnetization,
+        atomic_moments=moments,
         kpoints=basis.mesh.kpoints,
         kpoint_weights=basis.mesh.weights,
-        density=fourier.to_grid(density, basis.density).reshape(-1, *basis.density.shape),
-        functional=model.functional.definition,
-        real_orbitals=model.sizes.real_orbitals,
+        density=density.on_grid(),
+        functional=setup.functional.definition,
+        real_orbitals=setup.sizes.real_orbitals,
         exchange=report,
         error=converged.error / len(structure),
-        iterations=len(stages),
-        semilocal_iterations=stages.count("semilocal"),
-        exchange_builds=converged.builds,
-        seconds=seconds,
+        iterations=len(monitor.stages),
+        semilocal_iterations=monitor.stages.count("semilocal"),
+        exchange_builds=monitor.builds,
+        seconds=monitor.timer.seconds,
     )
 
 
-def warn_of_filling(result: Result, smeared: bool) -> bool:
-    """Warn, and return True, if the bands were too few or the lowest are not the filled ones."""
-    occupations = result.occupations * len(result.occupations) / 2
-    if smeared:
-        if (top := abs(occupations[..., -1]).max()) > _EMPTY_ENOUGH:
-            logger.warning("The highest band has an occupation of %.2g. Raise bands.", top)
-        return bool(top > _EMPTY_ENOUGH)
-    for filled, levels in zip(occupations > 0, result.eigenvalues, strict=True):
-        if levels[filled].max(initial=-np.inf) > levels[~filled].min(initial=np.inf) + 1e-5:
-            logger.warning("An empty level lies below an occupied one. A metal needs smearing.")
-            return True
-    return False
+def occupation_warning(calculation: Calculation, converged: Converged, cold: bool) -> str | None:
+    """What to say if the bands were too few, or the lowest are not the occupied ones."""
+    state, psi = converged.state, converged.state.psi
+    if calculation.setup.settings.smearing:
+        if (top := abs(psi.occupations[:, psi.bands - 1]).max()) > _EMPTY_ENOUGH:
+            return f"The highest band has an occupation of {top:.2g}. Raise bands."
+    elif (calculation.gap(state) if cold and not calculation.exchange else gap_of(psi)) < -_OVERLAP:
+        return "An empty level lies below an occupied one. A metal needs smearing."
+    return None
+
+
+def _shared_level(
+    eigenvalues: np.ndarray, occupations: np.ndarray, levels: tuple[float, ...]
+) -> float:
+    """One Fermi level for spins that have one each: in the gap of both, or else the higher."""
+    top, bottom = band_edges(eigenvalues, occupations > 0.5)
+    whole = abs(occupations - occupations.round()).max() < _EMPTY_ENOUGH
+    return middle_of_gap(eigenvalues, occupations > 0.5) if whole and top < bottom else max(levels)

@@ -1,4 +1,4 @@
-"""The outer SCF: how far the exchange operator is from that of its orbitals, and the next one."""
+"""The outer SCF: how far the ACE operator is from that of its orbitals, and the next one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,142 +6,166 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
-from daskisdf.basis.state import Channel
-from daskisdf.exchange.compressed import compress, symmetrised
-from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
+from daskisdf.exchange.ace import ace_operator, symmetrised
+from daskisdf.exchange.build import Build
+from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
-from daskisdf.scf.inner import Problem
-
-# The part of the orbitals' weakest exchange that the states outside them get.
-_LOWERING = 0.5
-# The part of the orbitals' distance from the end that a round leaves is taken to lie within these.
-_BRISK, _SLOWEST = 0.2, 0.75
+from daskisdf.scf.davidson import Davidson
+from daskisdf.scf.loop import Iteration
+from daskisdf.scf.occupations import OccupationScheme
 
 
-@dataclass(frozen=True, eq=False)
-class Mismatch:
-    """The new exchange operator less the old, on the orbitals and between them; `error` in Ha."""
-
-    on_orbitals: list[da.Array]
-    matrices: list[np.ndarray]
-    error: float
-
-
-# The last mismatch, and the part of it by which the next operator overshoots.
-Trend = tuple[Mismatch, float] | None
-
-
-def exchange_energy(channels: Sequence[Channel], applied: Sequence[da.Array]) -> float:
-    pairs = zip(channels, applied, strict=True)
-    sums = evaluate([sum_blocks("energy", _diagonals, c.orbitals, each) for c, each in pairs])
-    # Rounding leaves the norms a little off one, and the energy is quartic in the orbitals.
-    return sum(
-        float(channel.electrons @ (exchange / norms**2)) / 2
-        for channel, (exchange, norms) in zip(channels, sums, strict=True)
-    )
+@dataclass(frozen=True)
+class OuterOptions:
+    lowering: float = 0.5  # of the orbitals' weakest exchange, given to the states outside them
+    # Bounds on the part of the orbitals' distance from the end that a round leaves.
+    ratios: tuple[float, float] = (0.2, 0.75)
+    slow: float = 0.1  # the loop is slow if a round leaves more than this part of the error
+    # The part of the last change that each operator adds to the one built, at first and at the
+    # extremes. The first gives silicon and water the best forces after two builds.
+    overshoot: float = 0.09
+    overshoots: tuple[float, float] = (-0.6, 0.8)
+    closest: float = 0.01  # eigenvalues count as at least this far apart, in Ha
 
 
-def energy_change(
-    operators: Sequence[Operator], old: Sequence[Channel], new: Sequence[Channel]
-) -> float:
-    """The exchange energy of `new` less that of `old`, whose `operators` these are.
+OUTER = OuterOptions()
 
-    What it misses is of second order, and within the error of the SCF.
+
+class ExchangeLoop:
+    """The ACE operators of successive rounds, with Aitken's relaxation (Irons and Tuck, 1969).
+
+    `error` is what the coming round will leave, and `double_counting` what its sum of eigenvalues
+    holds too much, in Ha. Changes mostly keep their direction, so overshooting saves builds. They
+    alternate in a cell so thin that the kernel is negative at G = 0, and so is the overshoot then.
     """
-    graphs = []
-    for operator, channel in zip([*operators, *operators], [*old, *new], strict=True):
-        orbitals = with_precision(channel.orbitals, single=False)
-        each = (operator, Operator(channel.slot, 1.0))
-        graphs.append((channel.electrons, *(one.expectations(orbitals) for one in each)))
-    traces = [electrons @ (values / norms) for electrons, values, norms in evaluate(graphs)]
-    return float(sum(traces[len(old) :]) - sum(traces[: len(old)]))
 
+    def __init__(self, eigensolver: Davidson, scheme: OccupationScheme) -> None:
+        self._eigensolver, self._scheme = eigensolver, scheme
+        self.error, self.double_counting, self.has_estimate = 0.0, 0.0, False
+        self._ace: list[Operator] = []
+        self._mismatches: list[float] = []
+        self._overshoot, self._overshot, self._swung = OUTER.overshoot, False, False
+        self._density: np.ndarray | None = None
+        self._residual: tuple[np.ndarray, float] | None = None
 
-def error_after_round(error: float, before: float, overshoot: float) -> float:
-    """What one more round leaves, if the mismatch goes on falling as from `before` to `error`."""
-    ratio = max(np.sqrt(error / before) if before else 0, abs(overshoot))
-    ratio = np.clip(ratio, _BRISK, _SLOWEST)
-    return float(error * (ratio / (1 - ratio)) ** 2)
-
-
-def overshoot_energy(channels: Sequence[Channel], trend: Trend) -> float:
-    """What the overshoot adds to the sum of the levels."""
-    if trend is None:
-        return 0.0
-    pairs = zip(channels, trend[0].matrices, strict=True)
-    return trend[1] * sum(float(c.electrons @ matrix.diagonal().real) for c, matrix in pairs)
-
-
-def mismatch(
-    problem: Problem,
-    channels: Sequence[Channel],
-    applied: Sequence[da.Array],
-    old: Sequence[Operator],
-) -> Mismatch:
-    graphs = []
-    for channel, new, operator in zip(channels, applied, old, strict=True):
-        difference = map_blocks("residual", np.subtract, new, operator.apply(channel.orbitals))
-        matrix = overlap(channel.orbitals, difference)
-        arguments = (difference, channel.orbitals, matrix, channel.slot.kinetic)
-        graphs.append((difference, matrix, sum_blocks("residual", _outside_errors, *arguments)))
-    differences, plain, errors = zip(*evaluate(graphs), strict=True)
-    error = sum(problem.importance(c) @ each for c, each in zip(channels, errors, strict=True))
-    # The rest of a fitted matrix never enters the Hamiltonian, and never goes away.
-    matrices = [symmetrised(m, c.occupations) for c, m in zip(channels, plain, strict=True)]
-    if problem.filling.smearing:
-        error += _occupation_error(channels, matrices, problem.filling.width)
-    else:
-        error += sum(map(_rotation_error, channels, matrices))
-    return Mismatch(list(differences), list(matrices), float(error))
-
-
-def next_operators(
-    channels: Sequence[Channel], applied: Sequence[da.Array], trend: Trend, swung: bool = False
-) -> list[Operator]:
-    """The compressed operators for the next inner SCF. Lowering may be why an SCF has `swung`."""
-    steps = []
-    for index, (channel, target) in enumerate(zip(channels, applied, strict=True)):
+    def operators(self, psi: Wavefunctions, build: Build) -> list[Operator]:
+        """The ACE operators of the next round, after a `build` for `psi`."""
+        k_psi, self._built_for = build.k_psi, psi
+        self._energy = self.double_counting = exchange_energy(psi, k_psi)
+        self.has_estimate = bool(self._ace)
+        self._overshot = self.has_estimate and not build.changed
+        if self.has_estimate:
+            changes, matrices = self._measure(psi, k_psi)
+        if self._overshot:
+            pairs = zip(k_psi, changes, strict=True)
+            k_psi = evaluate([map_blocks("exchange", _plus, *x, self._overshoot) for x in pairs])
+            shifts = np.array([matrix.diagonal().real for matrix in matrices])
+            self.double_counting += self._overshoot * float(np.vdot(psi.electrons, shifts))
         # With empty bands there is no gap above the orbitals, so nothing may be lowered into them.
-        lowering = _LOWERING if (channel.occupations == 1).all() and not swung else 0.0
-        if trend is not None:
-            arguments = (target, trend[0].on_orbitals[index], trend[1])
-            target = evaluate(map_blocks("exchange", _overshot, *arguments))
-        steps.append(compress(channel, target, lowering))
-    return evaluate_together(steps)
+        # Lowering may also be why an SCF has swung.
+        lowerings = [
+            OUTER.lowering * (not self._swung and not has_empty_bands(x.occupations)) for x in psi
+        ]
+        self._ace = evaluate_together(list(map(ace_operator, psi, k_psi, lowerings)))
+        return self._ace
+
+    def learn(self, state: Iteration) -> None:
+        """Set the overshoot by the density after a round. Only a slow loop has a trend."""
+        before, self._density = self._density, state.density.coefficients
+        self._mismatches = self._mismatches or [state.first_error]
+        last, step = self._residual, 1 + self._overshoot
+        self._overshoot, self._residual = OUTER.overshoot, None
+        if before is None or not self._overshot:
+            return
+        self._residual = residual, _ = (self._density - before) / step, step
+        slow = self._mismatches[-1] > OUTER.slow * self._mismatches[-2]
+        if slow and last is not None and (change := last[0] - residual).any():
+            best = last[1] * float(np.vdot(last[0], change) / np.vdot(change, change))
+            # A growing change leaves a saddle, which should be hastened too.
+            self._overshoot = float(np.clip(best - 1 if best > 0 else np.inf, *OUTER.overshoots))
+            self._swung |= self._overshoot < 0
+
+    def energy_of(self, psi: Wavefunctions) -> float:
+        """The exchange energy after the last round, in Ha, to first order in its change."""
+        return self._energy + _trace(self._ace, psi) - _trace(self._ace, self._built_for)
+
+    def _measure(
+        self, psi: Wavefunctions, k_psi: Sequence[da.Array]
+    ) -> tuple[Sequence[da.Array], list[np.ndarray]]:
+        """Set `error`, and return (K_new - K_old) psi and its matrices between the orbitals."""
+        graphs = []
+        for each, new, old in zip(psi, k_psi, self._ace, strict=True):
+            change = map_blocks("residual", np.subtract, new, old.apply(each.coefficients))
+            matrix = overlap(each.coefficients, change)
+            arguments = (change, each.coefficients, matrix, each.basis.kinetic)
+            graphs.append((change, matrix, sum_blocks("residual", _outside_errors, *arguments)))
+        changes, plain, errors = zip(*evaluate(graphs), strict=True)
+        # The rest of a fitted matrix never enters the Hamiltonian, and never goes away.
+        matrices = list(map(symmetrised, plain, psi.occupations))
+        mismatch = float(np.vdot(self._eigensolver.importances(psi), errors))
+        mismatch += _inside_error(psi, matrices, self._scheme.width)
+        before = self._mismatches[-1]
+        ratio = max(np.sqrt(mismatch / before) if before else 0, abs(self._overshoot))
+        ratio = np.clip(ratio, *OUTER.ratios)
+        self.error = float(mismatch * (ratio / (1 - ratio)) ** 2)
+        if len(self._mismatches) == 1 and before <= self._eigensolver.tolerance:
+            self.error = min(self.error, mismatch)  # it began converged, so the ratio is noise
+        self._mismatches.append(mismatch)
+        return changes, matrices
 
 
-def _overshot(applied: np.ndarray, change: np.ndarray, overshoot: float) -> np.ndarray:
-    return applied + overshoot * change
+def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
+    """1/2 sum_n f_n <psi_n|K|psi_n>, in Ha."""
+    pairs = zip(psi.coefficients, k_psi, strict=True)
+    sums = np.array(evaluate([sum_blocks("energy", _diagonals, *each) for each in pairs]))
+    # Rounding leaves the norms a little off one, and the energy is quartic in the orbitals.
+    return float(np.vdot(psi.electrons, sums[:, 0] / sums[:, 1] ** 2)) / 2
 
 
-def _diagonals(orbitals: np.ndarray, applied: np.ndarray) -> np.ndarray:
-    orbitals = kernels.widened(orbitals)
-    return np.array([np.vecdot(orbitals, kernels.widened(f)).real for f in (applied, orbitals)])
+def _trace(operators: Sequence[Operator], psi: Wavefunctions) -> float:
+    graphs = []
+    for operator, each in zip(operators, psi, strict=True):
+        wide = with_precision(each.coefficients, single=False)
+        graphs.append([one.expectations(wide) for one in (operator, Operator(each.basis, 1.0))])
+    sums = np.array(evaluate(graphs))
+    return float(np.vdot(psi.electrons, sums[:, 0] / sums[:, 1]))
+
+
+def _plus(k_psi: np.ndarray, change: np.ndarray, factor: float) -> np.ndarray:
+    return k_psi + factor * change
+
+
+def _diagonals(psi: np.ndarray, k_psi: np.ndarray) -> np.ndarray:
+    psi = kernels.widened(psi)
+    return np.array([np.vecdot(psi, kernels.widened(each)).real for each in (k_psi, psi)])
 
 
 def _outside_errors(
-    difference: np.ndarray, orbitals: np.ndarray, matrix: np.ndarray, kinetic: np.ndarray
+    change: np.ndarray, psi: np.ndarray, matrix: np.ndarray, kinetic: np.ndarray
 ) -> np.ndarray:
-    return subspace.level_errors(difference - kernels.combine([orbitals], matrix), kinetic)
+    return subspace.eigenvalue_errors(change - kernels.combine([psi], matrix), kinetic)
 
 
-def _rotation_error(channel: Channel, matrix: np.ndarray, closest: float = 0.01) -> float:
-    """The energy to gain, in second order, by mixing bands of different occupation."""
-    steps = abs(np.subtract.outer(channel.electrons, channel.electrons))
-    gaps = np.maximum(abs(np.subtract.outer(channel.levels, channel.levels)), closest)
-    return float(np.sum(kernels.squared_modulus(matrix) * steps / gaps) / 2)
+def _inside_error(psi: Wavefunctions, matrices: Sequence[np.ndarray], width: float) -> float:
+    """The energy to gain, in second order, by mixing bands of different occupation.
 
+    With smearing of some `width`, shifted eigenvalues also trade electrons.
+    """
 
-def _occupation_error(
-    channels: Sequence[Channel], matrices: Sequence[np.ndarray], width: float
-) -> float:
-    """The same with smearing, where shifted levels also trade electrons."""
-    shifts = np.concatenate([matrix.diagonal().real for matrix in matrices])
-    softness = np.concatenate([abs(c.electrons * (1 - c.occupations)) for c in channels]) / width
-    shifts -= softness @ shifts / max(softness.sum(), 1e-30)
-    rotations = (_rotation_error(*each, width) for each in zip(channels, matrices, strict=True))
-    return float(softness @ shifts**2 / 2 + sum(rotations))
+    def by_rotation(each: Orbitals, matrix: np.ndarray) -> float:
+        steps, gaps = (abs(np.subtract.outer(x, x)) for x in (each.electrons, each.eigenvalues))
+        gaps = np.maximum(gaps, width or OUTER.closest)
+        return float(np.sum(kernels.squared_modulus(matrix) * steps / gaps) / 2)
+
+    error = sum(map(by_rotation, psi, matrices))
+    if width:
+        shifts = np.concatenate([matrix.diagonal().real for matrix in matrices])
+        softness = abs(psi.electrons * (1 - psi.occupations)).ravel() / width
+        shifts -= softness @ shifts / max(softness.sum(), 1e-30)
+        error += float(softness @ shifts**2 / 2)
+    return error

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# An occupation further than this from empty or full belongs to a metal.
+_TAIL = 0.25
+
 
 @dataclass(frozen=True)
 class ExchangeReport:
-    """How exact exchange was computed. Errors are in Ha for each atom; `None` is not estimated."""
+    """How exact exchange was computed. Errors are in Ha per atom; `None` is not estimated."""
 
     method: str
     cutoff: float
@@ -25,8 +28,10 @@ class ExchangeReport:
 class Result:
     """`energy_terms` add up to `free_energy`; their "entropy" is -TS.
 
-    Levels are indexed by spin, k-point and band. Occupations run to 2 without spin and to 1 with
-    it, and hold no k-point weight. `density` is indexed by spin and the three axes of the grid.
+    Eigenvalues are indexed by spin, k-point and band. Occupations run to 2 without spin and to 1
+    with it, and hold no k-point weight. `density` is indexed by spin and the three axes of the
+    grid. `forces` are minus the gradient of the energy. A held magnetization gives two
+    `fermi_levels`. Moments are in Bohr magnetons; a store of the first release has none.
     """
 
     free_energy: float
@@ -48,3 +53,24 @@ class Result:
     semilocal_iterations: int
     exchange_builds: int
     seconds: Mapping[str, float]
+    fermi_levels: tuple[float, ...] | None = None
+    absolute_magnetization: float | None = None
+    atomic_moments: np.ndarray | None = None
+
+    @property
+    def reported_forces(self) -> np.ndarray:
+        """The forces without the net one, which comes from the grid; pw.x removes it too."""
+        return self.forces - self.forces.mean(axis=0)
+
+    @property
+    def band_edges(self) -> tuple[float, float] | None:
+        """The top of the valence and the bottom of the conduction bands, or None for a metal.
+
+        The bottom is infinite without empty bands. Smearing may leave tails, but each spin must
+        fill the same bands at every k-point.
+        """
+        occupations = self.occupations * len(self.occupations) / 2
+        occupied = occupations > 0.5
+        if abs(occupations - occupied).max() > _TAIL or (occupied != occupied[:, :1]).any():
+            return None
+        return self.eigenvalues[occupied].max(), self.eigenvalues[~occupied].min(initial=np.inf)

@@ -7,31 +7,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskisdf.basis.grid import Shape, fast_grid, smallest_grid, sphere_reach
-from daskisdf.basis.kpoints import Mesh
+from daskisdf.basis.kpoints import KPoints
 from daskisdf.errors import InputError
+from daskisdf.exchange.selection import cheaper_method
 from daskisdf.functionals import functional_for
 from daskisdf.hamiltonian.terms.dispersion import check_d2
-from daskisdf.parallel.workers import total_memory
+from daskisdf.parallel.workers import total_memory, using_threads
 from daskisdf.pseudo import Pseudopotential, PseudoSource, find_sources, parse
-from daskisdf.scf.memory import peak_memory
-from daskisdf.scf.occupations import Filling
+from daskisdf.scf.memory import Counts, peak_memory
+from daskisdf.scf.occupations import OccupationScheme
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
 MOST_GRID_POINTS = 2**30
 _WHOLE = 1e-8
-# Compressed exchange does not act outside the bands, so the highest converge very slowly.
-_SPARE_BANDS = 4
+# The ACE operator does not act outside the bands, so the highest converge very slowly.
+_BUFFER_BANDS = 4
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """`kpoints` counts those left by time reversal. `plane_waves` is of the whole sphere."""
+    """The sizes of a calculation, and its method of exchange as the setting names it.
+
+    `kpoints` counts those left by time reversal, and `plane_waves` both G and -G.
+    """
 
     functional: str
     electrons: float
     bands: int
-    spare_bands: int
+    buffer_bands: int
     spins: int
     kpoints: int
     plane_waves: int
@@ -39,7 +43,8 @@ class Sizes:
     real_orbitals: bool
     pseudopotentials: Mapping[str, str]
     memory_bytes: int
-    filling: Filling
+    scheme: OccupationScheme
+    exchange: str
 
 
 def plan(
@@ -50,43 +55,51 @@ def plan(
     pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
     if settings.dispersion:
         check_d2(structure.species)
-    mesh = Mesh(settings.kpts, settings.kpts_shift)
+    mesh = KPoints(settings.kpts, settings.kpts_shift)
     if settings.orbitals == "real" and not mesh.is_gamma:
         raise InputError('Orbitals are real only at the Gamma point. Use orbitals = "auto".')
     real = mesh.is_gamma and settings.orbitals != "complex"
     grid = _grid(structure, settings)
     spins = 2 if settings.magnetization is not None or structure.moments.any() else 1
-    filling = _filling(structure, settings, pseudos, spins)
-    fullest = max(filling.electrons) / (1 if len(filling.electrons) == 2 else 2)
+    scheme = _scheme(structure, settings, pseudos, spins)
+    fullest = max(scheme.electrons) / (1 if len(scheme.electrons) == 2 else 2)
     bands = _bands(
-        settings, fullest, abs(structure.moments.sum()) / 2 * (len(filling.electrons) == 1)
+        settings, fullest, abs(structure.moments.sum()) / 2 * (len(scheme.electrons) == 1)
     )
     waves = round(structure.volume * (2 * settings.ecut) ** 1.5 / (6 * math.pi**2))
-    emptiest = min(filling.electrons) / (1 if len(filling.electrons) == 2 else 2)
-    spare = _SPARE_BANDS if functional.exact_fraction and bands > emptiest + _WHOLE else 0
-    if waves < 2 * (bands + spare):
+    emptiest = min(scheme.electrons) / (1 if len(scheme.electrons) == 2 else 2)
+    buffer = _BUFFER_BANDS if functional.exact_fraction and bands > emptiest + _WHOLE else 0
+    if waves < 2 * (bands + buffer):
         raise InputError(
             f"The cutoff gives about {waves} plane waves, too few for {bands} bands. "
             "Raise ecut, or lower bands."
         )
-    channels = spins * len(mesh.kpoints)
-    arguments = (settings, functional, structure, pseudos, math.prod(grid), waves)
+    occupied = min(bands, _smeared_bands(fullest)) if settings.smearing else math.ceil(fullest)
+    counts = Counts(
+        bands + buffer, occupied, len(mesh.kpoints), spins, real, waves, math.prod(grid)
+    )
+    with using_threads(settings.threads):
+        method, memory = _method(settings, structure, pseudos, counts)
     return Sizes(
         functional=functional.definition,
-        electrons=sum(filling.electrons),
+        electrons=sum(scheme.electrons),
         bands=bands,
-        spare_bands=spare,
+        buffer_bands=buffer,
         spins=spins,
         kpoints=len(mesh.kpoints),
         plane_waves=waves,
         grid=grid,
         real_orbitals=real,
         pseudopotentials={symbol: sources[symbol].name for symbol in pseudos},
-        memory_bytes=peak_memory(
-            *arguments, bands + spare, math.ceil(fullest), channels, spins, real
-        ),
-        filling=filling,
+        memory_bytes=memory,
+        scheme=scheme,
+        exchange=method,
     )
+
+
+def default_tolerance(atoms: int) -> float:
+    """In Ha per atom. Forces converge as its root, and in a small cell few share the error."""
+    return float(np.clip(2e-10 * atoms, 2e-9, 5e-9))
 
 
 def require_memory(sizes: Sizes) -> None:
@@ -97,6 +110,21 @@ def require_memory(sizes: Sizes) -> None:
             f"{available / 1e9:.1f} GB. Lower ecut, bands or kpts, use a smaller cell, or give it "
             "more workers."
         )
+
+
+def _method(
+    settings: Settings, structure: Structure, pseudos: Mapping[str, Pseudopotential], counts: Counts
+) -> tuple[str, int]:
+    """The method of exchange and its bytes: the faster one, unless only the other fits."""
+    methods = [settings.exchange]
+    if settings.exchange == "auto":
+        sizes = (counts.bands, counts.occupied, counts.real)
+        methods = [cheaper_method(*sizes, settings.rank, math.prod(settings.kpts)), "exact"]
+    needs = {name: peak_memory(settings, structure, pseudos, counts, name) for name in methods}
+    method = (
+        methods[0] if needs[methods[0]] <= total_memory() else min(needs, key=needs.__getitem__)
+    )
+    return method, needs[method]
 
 
 def _grid(structure: Structure, settings: Settings) -> Shape:
@@ -119,9 +147,9 @@ def _grid(structure: Structure, settings: Settings) -> Shape:
     return settings.grid
 
 
-def _filling(
+def _scheme(
     structure: Structure, settings: Settings, pseudos: Mapping[str, Pseudopotential], spins: int
-) -> Filling:
+) -> OccupationScheme:
     valence = sum(pseudos[symbol].valence for symbol in structure.symbols)
     total = valence - settings.charge
     if total <= _WHOLE:
@@ -155,14 +183,13 @@ def _filling(
                 "smearing and smearing_width."
             )
         counts = tuple(count if count > _WHOLE else 0.0 for count in counts)
-    return Filling(counts, settings.smearing, settings.smearing_width or 0.0)
+    return OccupationScheme(counts, settings.smearing, settings.smearing_width or 0.0)
 
 
 def _bands(settings: Settings, filled: float, free_moment: float) -> int:
     least = math.floor(filled + _WHOLE) + 1 if settings.smearing else round(filled)
     if settings.bands is None:
-        expected = filled + free_moment
-        return math.ceil(max(1.25 * expected, expected + 6)) if settings.smearing else least
+        return _smeared_bands(filled + free_moment) if settings.smearing else least
     if settings.bands < least:
         raise InputError(
             f"bands = {settings.bands} is too few: the electrons fill {filled:g}"
@@ -170,6 +197,10 @@ def _bands(settings: Settings, filled: float, free_moment: float) -> int:
             f"Set bands to {least} or more, or leave it out."
         )
     return settings.bands
+
+
+def _smeared_bands(filled: float) -> int:
+    return math.ceil(max(1.25 * filled, filled + 6))
 
 
 def _is_whole(number: float) -> bool:

@@ -13,7 +13,7 @@ _EXCITATION = 0.3
 # a correction that is mostly itself, and lose it in rounding.
 _SLOWEST = 0.5
 # A unit vector may be the sum of parts with this squared norm, in single and in double precision.
-# With more, rounding makes up directions, whose levels can lie far below the true ones.
+# With more, rounding makes up directions, whose eigenvalues can lie far below the true ones.
 _MOST_CANCELLATION = {True: 3e3, False: 1e9}
 
 
@@ -28,7 +28,7 @@ class Subspace:
     norms: np.ndarray
     frame: np.ndarray
     hamiltonian: np.ndarray
-    levels: np.ndarray
+    eigenvalues: np.ndarray
     vectors: np.ndarray
 
     def __sizeof__(self) -> int:
@@ -36,20 +36,20 @@ class Subspace:
         return self.frame.nbytes + self.hamiltonian.nbytes + self.vectors.nbytes
 
     @classmethod
-    def of_eigenfunctions(cls, levels: np.ndarray) -> "Subspace":
-        identity = np.eye(len(levels))
-        return cls(np.ones(len(levels)), identity, np.diag(levels), levels, identity)
+    def of_eigenfunctions(cls, eigenvalues: np.ndarray) -> "Subspace":
+        identity = np.eye(len(eigenvalues))
+        return cls(np.ones(len(eigenvalues)), identity, np.diag(eigenvalues), eigenvalues, identity)
 
 
-def projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> np.ndarray:
+def projections(sets: list[np.ndarray], h_psi: list[np.ndarray]) -> np.ndarray:
     """<sets|new> and <H sets|new>, stacked; the last set is the new one."""
     new = sets[-1].conj().T
-    products = [np.concatenate([each @ new for each in side]) for side in (sets, applied)]
+    products = [np.concatenate([each @ new for each in side]) for side in (sets, h_psi)]
     return kernels.widened(np.array(products).conj())
 
 
 def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool) -> Subspace:
-    """Add functions, given their `projections`, to a subspace or to eigenfunctions' levels."""
+    """Add functions, given their `projections`, to a subspace or to eigenfunctions."""
     old = old if isinstance(old, Subspace) else Subspace.of_eigenfunctions(old)
     known = len(old.frame)
     overlap, coupling = old.frame.conj().T @ projected[:, :known]
@@ -67,8 +67,8 @@ def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single
     hamiltonian = np.block([[old.hamiltonian, between], [between.conj().T, own]])
     frame = np.hstack([np.pad(old.frame, ((0, len(rest)), (0, 0))), columns])
     working = hamiltonian.astype(kernels.precision_like(hamiltonian.dtype, single))
-    levels, vectors = scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
-    lowest = levels[:bands].astype(float), frame @ vectors[:, :bands]
+    eigenvalues, vectors = scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
+    lowest = eigenvalues[:bands].astype(float), frame @ vectors[:, :bands]
     return Subspace(norms, frame, hamiltonian, *lowest)
 
 
@@ -84,20 +84,20 @@ def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, least: float) -> np.n
     return scale[:, None] * result
 
 
-def residuals(orbitals: np.ndarray, applied: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    residual = orbitals * kernels.matched(-levels, orbitals)[:, None]
-    residual += applied
+def residuals(psi: np.ndarray, h_psi: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    residual = psi * kernels.matched(-eigenvalues, psi)[:, None]
+    residual += h_psi
     return residual
 
 
-def level_errors(residual: np.ndarray, kinetic: np.ndarray) -> np.ndarray:
-    """By about how much each level would fall if its residual were removed."""
+def eigenvalue_errors(residual: np.ndarray, kinetic: np.ndarray) -> np.ndarray:
+    """About how far each eigenvalue would fall, in Ha, if its residual were removed."""
     return kernels.weighted_norms(residual, 1 / (kinetic + _EXCITATION))
 
 
 def precondition(
     residual: np.ndarray, active: np.ndarray, kinetic: np.ndarray, band_kinetic: np.ndarray
 ) -> np.ndarray:
-    """Divide by about H - level, which for fast waves is their kinetic energy."""
+    """The `active` residuals over about H - eigenvalue, for fast waves their kinetic energy."""
     scale = kernels.matched(np.maximum(band_kinetic[active], _SLOWEST), residual)[:, None]
     return residual[active] / np.hypot(kernels.matched(kinetic, residual), scale)

@@ -17,7 +17,7 @@ from study import HGH, METHODS, Data, Study
 from daskisdf import DaskISDF
 from daskisdf.basis.fourier import to_grid
 from daskisdf.basis.grid import fast_grid
-from daskisdf.basis.sphere import sphere_of
+from daskisdf.basis.planewaves import plane_waves_of
 from daskisdf.io.atoms import results_of, structure_of
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
@@ -197,7 +197,7 @@ def orbitals_of(atoms: Atoms, ecut: float, cutoff: float, **settings: Any) -> np
     structure = structure_of(atoms)
     engine = BornOppenheimer(structure, Settings(ecut=f"{ecut} Ha", **settings))
     shape = engine.evaluate(structure.positions).density.shape[1:]
-    sphere = sphere_of(structure.cell, ecut, shape, real=True)
-    sphere = sphere.on_grid(fast_grid(structure.cell, cutoff))
-    values = to_grid(np.asarray(engine.snapshot()["history0_orbitals0"]), sphere)
-    return values.T.reshape(*sphere.shape, -1).astype(float)
+    pw = plane_waves_of(structure.cell, ecut, shape, real=True)
+    pw = pw.on_grid(fast_grid(structure.cell, cutoff))
+    values = to_grid(np.asarray(engine.snapshot()["history0_orbitals0"]), pw)
+    return values.T.reshape(*pw.shape, -1).astype(float)

@@ -9,14 +9,12 @@ from numpy.testing import assert_allclose
 from small_cells import settings, solve
 from validation import Case
 
-from daskisdf.exchange.term import Exchange
+from daskisdf.exchange.exchange import Exchange
+from daskisdf.functionals import functional_for
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.progress import Timer
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
-from daskisdf.scf.model import Model
-from daskisdf.scf.sizes import plan
-from daskisdf.scf.snapshot import unflatten
 
 # With its 32 bands, a local fit uses only some of the points.
 _ATOMS = Case("si8-hse06").atoms * (2, 1, 1)
@@ -37,25 +35,20 @@ def semilocal(state):
         SILICON, settings(**COMMON | STATES[state], xc="PBE", tolerance="1e-3 Ha")
     )
     engine.evaluate(SILICON.positions)
-    return engine
-
-
-def fixed_orbitals(state, chosen):
-    engine = semilocal(state)
-    model = Model(SILICON, chosen, engine.sources, plan(SILICON, engine.settings))
-    return model, *unflatten("history", engine.snapshot(), model.basis.slots)[0].channels
+    return engine.history.frames[0].psi
 
 
 def build(state, **given):
-    """On fixed orbitals: K times them, the energy and its correction an atom, and the report."""
-    chosen = settings(**COMMON | STATES[state] | given)
-    model, channel = fixed_orbitals(state, chosen)
-    exchange = Exchange(model.basis, model.functional, chosen, len(SILICON), Timer())
+    """On fixed orbitals: K times them, the energy and its correction per atom, and the report."""
+    chosen, psi = settings(**COMMON | STATES[state] | given), semilocal(state)
+    exchange = Exchange(
+        psi.basis, functional_for(chosen), chosen, chosen.exchange, len(SILICON), Timer()
+    )
     with one_blas_thread():
-        applied = exchange.build([channel]).applied[0].compute().astype(complex)
+        k_psi = exchange.build(psi).k_psi[0].compute().astype(complex)
         correction, report = exchange.finish()
-    energy = channel.electrons @ np.vecdot(channel.orbitals.compute(), applied).real / 2
-    return applied, energy / len(SILICON), correction / len(SILICON), report
+    energy = psi.electrons[0] @ np.vecdot(psi.coefficients[0].compute(), k_psi).real / 2
+    return k_psi, energy / len(SILICON), correction / len(SILICON), report
 
 
 cached = cache(build)
@@ -64,23 +57,23 @@ cached = cache(build)
 @each_fit
 @pytest.mark.parametrize("state", STATES)
 def test_the_probes_remove_the_error_to_within_their_bar(state, fit):
-    exact_applied, exact, _, _ = cached(state, exchange="exact")
-    applied, plain, correction, report = cached(state, rank=6, fit=fit)
+    exact_k_psi, exact, _, _ = cached(state, exchange="exact")
+    k_psi, plain, correction, report = cached(state, rank=6, fit=fit)
     assert 0 < report["fit_error_bar"] < 0.1 * report["fit_error"]
     assert abs(plain + correction - exact) < 4 * report["fit_error_bar"]
     assert abs(plain - exact) > 10 * report["fit_error_bar"]
-    assert np.linalg.norm(applied - exact_applied) < 0.05 * np.linalg.norm(exact_applied)
+    assert np.linalg.norm(k_psi - exact_k_psi) < 0.05 * np.linalg.norm(exact_k_psi)
 
 
 @pytest.mark.parametrize("state", STATES)
 def test_the_global_fit_errs_between_the_orbitals_by_its_residuals_alone(state):
     """That error is Hermitian and raises every level. One of first order has both signs."""
-    _, channel = fixed_orbitals(state, settings(**COMMON | STATES[state]))
-    applied, _, _, report = cached(state, rank=6, fit="global")
-    error = channel.orbitals.compute().conj() @ (applied - cached(state, exchange="exact")[0]).T
+    (orbitals,) = semilocal(state)
+    k_psi, _, _, report = cached(state, rank=6, fit="global")
+    error = orbitals.coefficients.compute().conj() @ (k_psi - cached(state, exchange="exact")[0]).T
     assert_allclose(error, error.conj().T, rtol=0, atol=1e-6)
     assert np.linalg.eigvalsh(error).min() > 0
-    energy = channel.electrons @ error.diagonal().real / 2 / len(SILICON)
+    energy = orbitals.electrons @ error.diagonal().real / 2 / len(SILICON)
     assert energy == pytest.approx(report["fit_error"], abs=4 * report["fit_error_bar"])
 
 
@@ -99,9 +92,9 @@ def test_local_fits_and_qrcp_are_about_as_good_as_the_default():
 @each_fit
 def test_other_chunks_give_the_same_fit(fit):
     with dask.config.set({"daskisdf.parts": 3, "daskisdf.tile": 70}):
-        applied, plain, correction, _ = build("smeared", rank=6, fit=fit)
+        k_psi, plain, correction, _ = build("smeared", rank=6, fit=fit)
     expected = cached("smeared", rank=6, fit=fit)
-    assert_allclose(applied, expected[0], atol=1e-5)
+    assert_allclose(k_psi, expected[0], atol=1e-5)
     assert plain + correction == pytest.approx(expected[1] + expected[2], abs=1e-7)
 
 

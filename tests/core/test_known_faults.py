@@ -41,7 +41,7 @@ def test_singular_fit_and_compression_of_h2_with_six_bands(given):
 def test_empty_levels_another_fraction_and_another_omega_are_those_of_pw_x(name, mode):
     case = Case(name)
     outcome = case.run(mode)
-    assert not np.isnan(outcome.levels[..., 4]).any(), "the lowest empty level is compared"
+    assert not np.isnan(outcome.eigenvalues[..., 4]).any(), "the lowest empty level is compared"
     assert (np.abs(outcome.errors(case.pwx)) < (1e-5, 1.5e-4, 2e-4)).all()
 
 

@@ -3,7 +3,7 @@ from ase import units
 from validation import Case
 
 from daskisdf import DaskISDF
-from daskisdf.exchange.rank import RankSearch
+from daskisdf.exchange.isdf.rank import RankSearch
 
 
 def chosen(rank_at_tolerance, with_margin):

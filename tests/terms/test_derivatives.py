@@ -7,16 +7,15 @@ import pytest
 from small_cells import SULFANE, settings, structure
 from upf_files import upf_text
 
-from daskisdf.basis import fourier
-from daskisdf.basis.state import Channel, density_of
-from daskisdf.exchange.term import Exchange
-from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.basis.wavefunctions import Wavefunctions
+from daskisdf.exchange.exchange import Exchange
+from daskisdf.hamiltonian.operator import Operator
 from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
 from daskisdf.parallel.execution import evaluate, one_blas_thread, share
 from daskisdf.parallel.layouts import adopt
 from daskisdf.progress import Timer
 from daskisdf.pseudo import PseudoSource, find_sources
-from daskisdf.scf.model import Model
+from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
 
 # Lanthanum has projectors from s to f, and the silicon gets a core correction.
@@ -36,60 +35,69 @@ def names_below(kind):
 
 
 @cache
-def model_of(state, exchange="exact"):
+def setup_of(state, exchange="exact"):
     # At this rank the fit is exact. Below it, the operator is the derivative to the fit's error.
     fit = {"exchange": exchange, "exchange_cutoff": "5 Ha", "rank": 1000}
     smearing = {"smearing": "gaussian", "smearing_width": 0.1}
     chosen = settings(ecut="3 Ha", dispersion="D2", **STATES[state] | fit | smearing)
     sources = find_sources(ATOMS.symbols, chosen) | {"Si": PseudoSource("Si", upf_text(core=0.5))}
-    return Model(ATOMS, chosen, sources, plan(ATOMS, chosen, sources))
+    return Setup(ATOMS, chosen, sources, plan(ATOMS, chosen, sources))
 
 
-def orbitals_and_change(slot, rng):
+def orbitals_and_change(pw, on_mesh, rng):
     """Two smooth sets, orthonormal and orthogonal to each other."""
-    sphere, bands = slot.sphere, len(OCCUPATIONS)
-    real, imaginary = rng.standard_normal((2, 2 * bands, len(sphere.lengths)))
-    stored = sphere.pack(
-        (real + 1j * imaginary * (sphere.lengths > 0)) * np.exp(-(sphere.lengths**2))
+    bands = len(OCCUPATIONS)
+    real, imaginary = rng.standard_normal((2, 2 * bands, len(pw.lengths)))
+    psi = pw.from_complex(
+        pw.scale * (real + 1j * imaginary * (pw.lengths > 0)) * np.exp(-(pw.lengths**2))
     )
-    if slot.weight < 1 and not any(sphere.kpoint):  # a mesh relies on time reversal
-        stored += stored[:, ::-1].conj()
-    stored[0, sphere.kinetic.argmin()] += 10  # keeps the density away from zero
-    return np.split(np.ascontiguousarray(np.linalg.qr(stored.T)[0].T), 2)
+    if on_mesh and not any(pw.kpoint):  # a mesh relies on time reversal
+        psi += psi[:, ::-1].conj()
+    psi[0, pw.kinetic.argmin()] += 10  # keeps the density away from zero
+    return np.split(np.ascontiguousarray(np.linalg.qr(psi.T)[0].T), 2)
 
 
-def response(model, name, positions, orbitals):
+def response(setup, name, positions, orbitals):
     """The term's energy, its operator on the orbitals, and its forces."""
-    basis = model.basis
-    channels = [
-        Channel(slot, evaluate(adopt(each, slot.rows)), OCCUPATIONS ** (1 + slot.spin), np.zeros(4))
-        for slot, each in zip(basis.slots, orbitals, strict=True)
-    ]
+    basis = setup.basis
+    psi = wavefunctions(setup, orbitals)
     if name == Exchange.name:
-        exchange = Exchange(basis, model.functional, model.settings, len(ATOMS), Timer())
-        applied = [each.compute() for each in exchange.build(channels).applied]
-        return trace(model, orbitals, applied) / 2, applied, 0.0
-    terms = model.terms(ATOMS.moved_to(positions))
-    (term,) = (each for each in (*terms.of_density, *terms.of_orbitals) if each.name == name)
+        exchange = Exchange(
+            basis, setup.functional, setup.settings, setup.settings.exchange, len(ATOMS), Timer()
+        )
+        h_psi = [each.compute() for each in exchange.build(psi).k_psi]
+        return trace(setup, orbitals, h_psi) / 2, h_psi, 0.0
+    terms = setup.hamiltonian(ATOMS.moved_to(positions))
+    (term,) = (each for each in (*terms.density_terms, *terms.orbital_terms) if each.name == name)
     if isinstance(term, OrbitalTerm):
-        energy, forces = term.energy(channels), term.forces(channels)
-        operators = [term.operator(slot, single=False) for slot in basis.slots]
+        energy, forces = term.energy(psi), term.forces(psi)
+        operators = [term.operator(x.basis, single=False) for x in psi]
     else:
-        density = density_of(basis, channels)
+        density = psi.density()
         (energy, potential), forces = term.energy_and_potential(density), term.forces(density)
-        on_grid = fourier.to_grid(potential + 0 * density, basis.density)
-        operators = [
-            Operator(slot, potential=share("v", on_grid[slot.spin])) for slot in basis.slots
-        ]
-    pairs = zip(operators, channels, strict=True)
-    return energy, [one.apply(channel.orbitals).compute() for one, channel in pairs], forces
+        on_grid = basis.density.to_grid(potential + 0 * density.coefficients)
+        operators = [Operator(x.basis, potential=share("v", on_grid[x.spin])) for x in psi]
+    pairs = zip(operators, psi, strict=True)
+    return energy, [one.apply(each.coefficients).compute() for one, each in pairs], forces
 
 
-def trace(model, left, right):
-    return sum(
-        slot.weight * OCCUPATIONS ** (1 + slot.spin) @ np.vecdot(one, other).real
-        for slot, one, other in zip(model.basis.slots, left, right, strict=True)
-    )
+def bases(setup):
+    return setup.basis.orbitals * setup.basis.spins
+
+
+def wavefunctions(setup, orbitals):
+    arrays = [
+        evaluate(adopt(x, basis.chunks)) for x, basis in zip(orbitals, bases(setup), strict=True)
+    ]
+    occupations = [
+        OCCUPATIONS ** (1 + spin) for spin in range(setup.basis.spins) for _ in setup.basis.orbitals
+    ]
+    return Wavefunctions.of(setup.basis, 4, arrays, occupations, np.zeros((len(arrays), 4)))
+
+
+def trace(setup, left, right):
+    products = [np.vecdot(one, other).real for one, other in zip(left, right, strict=True)]
+    return np.vdot(wavefunctions(setup, left).electrons, products)
 
 
 @pytest.mark.parametrize("state", STATES)
@@ -100,18 +108,21 @@ def trace(model, left, right):
 )
 @one_blas_thread()
 def test_operator_and_forces_are_the_derivatives_of_the_energy(name, exchange, state):
-    model, rng = model_of(state, exchange), np.random.default_rng(0)
-    orbitals, change = zip(*(orbitals_and_change(s, rng) for s in model.basis.slots), strict=True)
+    setup, rng = setup_of(state, exchange), np.random.default_rng(0)
+    orbitals, change = zip(
+        *(orbitals_and_change(x.plane_waves, state == "mesh", rng) for x in bases(setup)),
+        strict=True,
+    )
     direction = rng.standard_normal(ATOMS.positions.shape)
 
     def slope(of_orbitals, of_atoms):
         def energy(step):
             moved = [a + step * of_orbitals * b for a, b in zip(orbitals, change, strict=True)]
-            return response(model, name, ATOMS.positions + step * of_atoms * direction, moved)[0]
+            return response(setup, name, ATOMS.positions + step * of_atoms * direction, moved)[0]
 
         return (energy(STEP) - energy(-STEP)) / (2 * STEP)
 
-    energy, applied, forces = response(model, name, ATOMS.positions, orbitals)
+    energy, h_psi, forces = response(setup, name, ATOMS.positions, orbitals)
     assert abs(energy) > 1e-3
-    assert slope(1, 0) == pytest.approx(2 * trace(model, change, applied), rel=1e-6, abs=1e-8)
+    assert slope(1, 0) == pytest.approx(2 * trace(setup, change, h_psi), rel=1e-6, abs=1e-8)
     assert slope(0, 1) == pytest.approx(-np.sum(forces * direction), rel=1e-6, abs=1e-8)

@@ -1,4 +1,7 @@
-"""Grimme's D2 dispersion correction, J. Comput. Chem. 27, 1787 (2006)."""
+"""Grimme's D2 dispersion, E = -(s6 / 2) sum_IJL C6_IJ / r^6 / (1 + exp(-d (r / R_IJ - 1))).
+
+J. Comput. Chem. 27, 1787 (2006).
+"""
 
 from collections.abc import Iterable
 
@@ -14,6 +17,7 @@ from daskisdf.hamiltonian.terms.lattice_sums import (
     pair_sum,
     wave_sum,
 )
+from daskisdf.hamiltonian.terms.term import IonicTerm
 from daskisdf.structure import Structure
 
 REACH = 200.0  # bohr; pw.x counts no pair further apart
@@ -49,6 +53,10 @@ def _parameters() -> dict[str, tuple[float, float]]:
 C6_AND_RADIUS = _parameters()
 
 
+class Dispersion(IonicTerm):
+    name = "dispersion"
+
+
 def check_d2(symbols: Iterable[str]) -> None:
     if missing := sorted(set(symbols) - set(C6_AND_RADIUS)):
         raise InputError(
@@ -58,7 +66,7 @@ def check_d2(symbols: Iterable[str]) -> None:
 
 
 def d2(structure: Structure, s6: float) -> tuple[float, np.ndarray]:
-    """The energy and the forces.
+    """The energy in Ha and the forces in Ha/bohr.
 
     A pair's C6 is a product, so r^-6 has an Ewald sum (Karasawa and Goddard, J. Phys. Chem. 93,
     7320 (1989)). The pairs beyond REACH are then taken out again, as a continuum.

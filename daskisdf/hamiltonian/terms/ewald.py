@@ -1,4 +1,4 @@
-"""The electrostatic energy of the ions, as point charges in a neutralising background."""
+"""The Ewald energy, E = 1/2 sum_IJL Z_I Z_J / |R_I - R_J + L|, on a neutralising background."""
 
 import numpy as np
 from scipy.special import erfc
@@ -10,11 +10,16 @@ from daskisdf.hamiltonian.terms.lattice_sums import (
     pair_sum,
     wave_sum,
 )
+from daskisdf.hamiltonian.terms.term import IonicTerm
 from daskisdf.structure import Structure
 
 
+class Ewald(IonicTerm):
+    name = "ewald"
+
+
 def ewald(structure: Structure, charges: np.ndarray) -> tuple[float, np.ndarray]:
-    """The energy and the forces, for one charge on each atom."""
+    """The energy in Ha and the forces in Ha/bohr, for one charge on each atom."""
     structure, charges = compact(structure), np.asarray(charges, dtype=float)
     cutoff = balanced_cutoff(structure)
     beta = DECAY / cutoff

@@ -1,12 +1,12 @@
-"""The kinetic energy."""
+"""The kinetic energy, E = sum_n f_n sum_G |c_n(G)|^2 |k+G|^2 / 2."""
 
-from daskisdf.basis.state import Slot
-from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.hamiltonian.operator import Operator
 from daskisdf.hamiltonian.terms.term import OrbitalTerm
 
 
 class Kinetic(OrbitalTerm):
     name = "kinetic"
 
-    def operator(self, slot: Slot, single: bool) -> Operator:
-        return Operator(slot, diagonal=slot.sphere.kinetic)
+    def operator(self, basis: OrbitalBasis, single: bool) -> Operator:
+        return Operator(basis, diagonal=basis.plane_waves.kinetic)

@@ -1,14 +1,15 @@
-"""The non-local part of the pseudopotentials, in the form of Kleinman and Bylander."""
+"""The nonlocal pseudopotential, E = sum_n f_n sum_Im h_m |<p_Im|psi_n>|^2 (Kleinman-Bylander)."""
 
 from collections.abc import Mapping, Sequence
 
 import dask.array as da
 import numpy as np
 
-from daskisdf.basis.sphere import Sphere
-from daskisdf.basis.state import Basis, Channel, Slot
-from daskisdf.hamiltonian.terms.centred import Shell, on_atoms, owners
-from daskisdf.hamiltonian.terms.operator import Operator, Projection
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.planewaves import PlaneWaves
+from daskisdf.basis.wavefunctions import Wavefunctions
+from daskisdf.hamiltonian.centred import Shell, on_atoms, owners
+from daskisdf.hamiltonian.operator import Operator, Projection
 from daskisdf.hamiltonian.terms.term import OrbitalTerm
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap
@@ -22,10 +23,12 @@ class NonlocalPseudopotential(OrbitalTerm):
     name = "nonlocal"
 
     def __init__(
-        self, basis: Basis, structure: Structure, pseudos: Mapping[str, Pseudopotential]
+        self,
+        bases: Sequence[OrbitalBasis],
+        structure: Structure,
+        pseudos: Mapping[str, Pseudopotential],
     ) -> None:
-        self._slots = [slot for slot in basis.slots if slot.spin == 0]
-        self._structure = structure
+        self._bases, self._structure = bases, structure
         self._shells: dict[str, list[Shell]] = {}
         weights: list[float] = []
         for symbol, atoms in structure.species.items():
@@ -34,33 +37,34 @@ class NonlocalPseudopotential(OrbitalTerm):
         self._weights = np.array(weights)
         self._held: dict[bool, list[da.Array]] = {}
 
-    def operator(self, slot: Slot, single: bool) -> Operator:
+    def operator(self, basis: OrbitalBasis, single: bool) -> Operator:
         if not self._weights.size:
-            return Operator(slot)
-        return Operator(slot, projections=(Projection(self._vectors(slot, single), self._weights),))
+            return Operator(basis)
+        return Operator(
+            basis, projections=(Projection(self._vectors(basis, single), self._weights),)
+        )
 
-    def forces(self, channels: Sequence[Channel]) -> np.ndarray:
+    def forces(self, psi: Wavefunctions) -> np.ndarray:
         forces = np.zeros((len(self._structure), 3))
         if not self._weights.size:
             return forces
         by_projector = []
-        for channel in channels:
-            slot, orbitals = channel.slot, channel.orbitals
-            vectors = self._vectors(slot, kernels.is_single(orbitals.dtype))
-            arguments = (overlap(orbitals, vectors), channel.electrons, slot.sphere, slot.spans)
-            by_projector.append(sum_blocks("forces", _forces, vectors, orbitals, *arguments))
+        for each in psi:
+            sets = (self._vectors(each.basis, psi.single), each.coefficients)
+            rest = (overlap(*sets[::-1]), each.electrons, each.plane_waves, each.basis.spans)
+            by_projector.append(sum_blocks("forces", _forces, *sets, *rest))
         total = self._weights[:, None] * sum(evaluate(by_projector))
         np.add.at(forces, owners(self._structure, self._shells), total)
         return forces
 
-    def _vectors(self, slot: Slot, single: bool) -> da.Array:
+    def _vectors(self, basis: OrbitalBasis, single: bool) -> da.Array:
         if single not in self._held:
             self._held.clear()  # one precision at a time: they are larger than the orbitals
             arguments = (self._structure, self._shells, single)
             self._held[single] = evaluate(
-                [on_atoms("projectors", each, *arguments) for each in self._slots]
+                [on_atoms("projectors", each, *arguments) for each in self._bases]
             )
-        return self._held[single][slot.kpoint]
+        return self._held[single][basis.kpoint]
 
 
 def _diagonal_shells(pseudo: Pseudopotential) -> tuple[list[Shell], list[float]]:
@@ -79,13 +83,11 @@ def _forces(
     orbitals: np.ndarray,
     overlaps: np.ndarray,
     electrons: np.ndarray,
-    sphere: Sphere,
+    pw: PlaneWaves,
     span: slice,
 ) -> np.ndarray:
     """-d/dR of <p|D|p> for each projector p, where D is the density matrix and dp/dR = -iG p."""
-    applied = sphere.as_complex(kernels.combine([orbitals], electrons[:, None] * overlaps))
-    projectors = sphere.as_complex(vectors)
-    current = projectors.real * applied.imag - projectors.imag * applied.real
-    return 2 * kernels.widened(
-        current @ kernels.matched(sphere.vectors[sphere.waves(span)], current)
-    )
+    weighted = pw.as_complex(kernels.combine([orbitals], electrons[:, None] * overlaps))
+    projectors = pw.as_complex(vectors)
+    current = projectors.real * weighted.imag - projectors.imag * weighted.real
+    return 2 * kernels.widened(current @ kernels.matched(pw.vectors[pw.waves(span)], current))

@@ -1,11 +1,14 @@
-"""The semilocal part of exchange and correlation, with the nonlinear core correction."""
+"""Semilocal exchange and correlation, E = integral e(n + n_core, grad(n + n_core)) dr.
+
+n_core is the nonlinear core correction. Gradients are taken by FFT.
+"""
 
 import numpy as np
 
 from daskisdf import functionals
-from daskisdf.basis import fourier
 from daskisdf.basis.atomic import AtomicSum
-from daskisdf.basis.state import Basis
+from daskisdf.basis.basis import Basis
+from daskisdf.basis.density import Density
 from daskisdf.functionals import Functional, Part
 from daskisdf.hamiltonian.terms.term import DensityTerm
 from daskisdf.parallel.execution import evaluate, share
@@ -18,8 +21,6 @@ _POINT_COST = 8
 
 
 class Semilocal(DensityTerm):
-    """Gradients are taken by FFT."""
-
     name = "semilocal"
 
     def __init__(
@@ -29,22 +30,22 @@ class Semilocal(DensityTerm):
         structure: Structure,
         cores: AtomicSum | None,
     ) -> None:
-        self._sphere = basis.density
+        self._pw = basis.density
         self._functional = functional
         self._structure = structure
         self._cores = cores
         self._core = cores.at(structure) / basis.spins if cores else 0.0
-        points = self._sphere.points
+        points = self._pw.points
         self._spans = spans(split(points, basis.layout.parts(_POINT_COST * points)))
         # The value, then the three components of the gradient.
-        derivatives = np.vstack([np.ones(len(self._sphere.vectors)), 1j * self._sphere.vectors.T])
+        derivatives = np.vstack([np.ones(len(self._pw.vectors)), 1j * self._pw.vectors.T])
         self._derivatives = derivatives[: 4 if functional.needs_gradient else 1]
 
-    def energy_and_potential(self, density: np.ndarray) -> tuple[float, np.ndarray]:
-        sphere, spins = self._sphere, len(density)
-        stored = sphere.as_complex(density + self._core)[:, None] * self._derivatives
-        fields = fourier.to_grid(sphere.from_complex(stored).reshape(-1, sphere.size), sphere)
-        fields = fields.reshape(spins, -1, sphere.points)
+    def energy_and_potential(self, density: Density) -> tuple[float, np.ndarray]:
+        pw, spins = self._pw, len(density.coefficients)
+        waves = pw.as_complex(density.coefficients + self._core)[:, None] * self._derivatives
+        fields = pw.to_grid(pw.from_complex(waves).reshape(-1, pw.size))
+        fields = fields.reshape(spins, -1, pw.points)
         parts = self._functional.parts
         pieces = evaluate(
             [
@@ -52,15 +53,15 @@ class Semilocal(DensityTerm):
                 for span in self._spans
             ]
         )
-        energy = sum(energy for energy, _ in pieces) * sphere.volume / sphere.points
+        energy = sum(energy for energy, _ in pieces) * pw.volume / pw.points
         responses = np.concatenate([response for _, response in pieces], axis=-1)
-        stored = sphere.as_complex(fourier.to_sphere(responses.reshape(-1, sphere.points), sphere))
-        potential = (
-            stored.reshape(spins, *self._derivatives.shape) * self._derivatives.conj()
-        ).sum(1)
-        return energy, sphere.from_complex(potential)
+        waves = pw.as_complex(pw.from_grid(responses.reshape(-1, pw.points)))
+        potential = (waves.reshape(spins, *self._derivatives.shape) * self._derivatives.conj()).sum(
+            1
+        )
+        return energy, pw.from_complex(potential)
 
-    def forces(self, density: np.ndarray) -> np.ndarray | float:
+    def forces(self, density: Density) -> np.ndarray | float:
         if self._cores is None:
             return 0.0
         _, potential = self.energy_and_potential(density)

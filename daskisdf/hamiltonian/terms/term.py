@@ -1,46 +1,57 @@
-"""The two kinds of energy term. Each is made for one set of atomic positions."""
+"""The two kinds of term of the energy. Each is made for one set of atomic positions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from daskisdf.basis.state import Channel, Slot
-from daskisdf.hamiltonian.terms.operator import Operator
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.density import Density
+from daskisdf.basis.wavefunctions import Wavefunctions
+from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel.execution import evaluate
 
 
 class DensityTerm(ABC):
-    """A functional of the density. Densities and potentials are stored functions, one a spin."""
+    """A functional of the density."""
 
     name: ClassVar[str]
 
     @abstractmethod
-    def energy_and_potential(self, density: np.ndarray) -> tuple[float, np.ndarray | float]: ...
+    def energy_and_potential(self, density: Density) -> tuple[float, np.ndarray | float]:
+        """The energy, and the coefficients of its derivative by each spin's density, in Ha."""
 
-    def forces(self, density: np.ndarray) -> np.ndarray | float:
-        """Minus the derivative by the positions, at a fixed density."""
+    def forces(self, density: Density) -> np.ndarray | float:
+        """Minus the derivative by the positions at a fixed density, in Ha/bohr."""
         return 0.0
 
 
 class OrbitalTerm(ABC):
-    """The occupied trace of an operator that does not depend on the electrons."""
+    """sum_n f_n <psi_n|O|psi_n>, for an operator O that does not depend on the electrons."""
 
     name: ClassVar[str]
 
     @abstractmethod
-    def operator(self, slot: Slot, single: bool) -> Operator:
-        """The operator, ready for orbitals in single or double precision."""
+    def operator(self, basis: OrbitalBasis, single: bool) -> Operator:
+        """O at one k-point, for orbitals in single or double precision."""
 
-    def energy(self, channels: Sequence[Channel]) -> float:
-        values = evaluate(
-            [self.operator(each.slot, False).expectations(each.orbitals) for each in channels]
-        )
-        return sum(
-            float(each.electrons @ value) for each, value in zip(channels, values, strict=True)
-        )
+    def energy(self, psi: Wavefunctions) -> float:
+        values = [self.operator(x.basis, psi.single).expectations(x.coefficients) for x in psi]
+        return float(np.vdot(psi.electrons, evaluate(values)))
 
-    def forces(self, channels: Sequence[Channel]) -> np.ndarray | float:
-        """Minus the derivative by the positions, at fixed orbitals."""
+    def forces(self, psi: Wavefunctions) -> np.ndarray | float:
+        """Minus the derivative by the positions at fixed orbitals, in Ha/bohr."""
         return 0.0
+
+
+class IonicTerm(DensityTerm):
+    """An energy of the atoms alone, with its forces."""
+
+    def __init__(self, energy: float, forces: np.ndarray) -> None:
+        self._energy, self._forces = energy, forces
+
+    def energy_and_potential(self, density: Density) -> tuple[float, float]:
+        return self._energy, 0.0
+
+    def forces(self, density: Density) -> np.ndarray:
+        return self._forces

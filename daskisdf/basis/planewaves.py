@@ -1,0 +1,157 @@
+"""The plane waves within a cutoff, and the transforms of functions expanded in them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from daskisdf.basis.fft import Plan, Transform, batches
+from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
+from daskisdf.parallel.kernels import matched, precision_like, squared_modulus
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    """The plane waves with |k+G|^2/2 <= cutoff, in Ha, and the `shape` of their FFT grid.
+
+    A function is sum_G c_G exp(iG.r). The coefficients of a complex one are the c_G. Those of a
+    `real` one are half of them, as pairs of reals, scaled by sqrt(2) but for G = 0. Either way the
+    dot product of two functions' coefficients is the mean of their product over the cell. The
+    order of the waves does not depend on the grid. Sets of functions have one in each row.
+    """
+
+    lattice: tuple[float, ...]
+    cutoff: float
+    shape: Shape
+    real: bool
+    kpoint: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers rebuild the index arrays once instead of receiving them with every task.
+        return _shared, (self.lattice, self.cutoff, self.shape, self.real, self.kpoint)
+
+    def on_grid(self, shape: Shape) -> "PlaneWaves":
+        return _shared(self.lattice, self.cutoff, shape, self.real, self.kpoint)
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        return np.reshape(self.lattice, (3, 3))
+
+    @cached_property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.cell)))
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def miller(self) -> np.ndarray:
+        reach = sphere_reach(self.cell, self.cutoff)
+        axes = [
+            np.arange(math.ceil(-extent - k), math.floor(extent - k) + 1)
+            for extent, k in zip(reach, self.kpoint, strict=True)
+        ]
+        shifted = [axis + k for axis, k in zip(axes, self.kpoint, strict=True)]
+        inside = squared_lengths(reciprocal(self.cell), shifted) <= 2 * self.cutoff
+        if self.real:
+            m1, m2, m3 = np.ix_(*axes)
+            inside &= (m3 > 0) | ((m3 == 0) & ((m2 > 0) | ((m2 == 0) & (m1 >= 0))))
+        return np.argwhere(inside) + [axis[0] if len(axis) else 0 for axis in axes]
+
+    @cached_property
+    def vectors(self) -> np.ndarray:
+        """k+G of each wave, in 1/bohr."""
+        return (self.miller + self.kpoint) @ reciprocal(self.cell)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(self.vectors, axis=1)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return np.where(self.real & self.miller.any(axis=1), math.sqrt(2), 1.0)
+
+    @cached_property
+    def kinetic(self) -> np.ndarray:
+        """|k+G|^2/2 of each coefficient, in Ha."""
+        return self.per_coefficient(self.lengths**2 / 2)
+
+    @property
+    def per_wave(self) -> int:
+        """The number of coefficients of one wave."""
+        return 2 if self.real else 1
+
+    @property
+    def size(self) -> int:
+        return self.per_wave * len(self.miller)
+
+    def dtype(self, single: bool = False) -> np.dtype:
+        return precision_like(float if self.real else complex, single)
+
+    def per_coefficient(self, of_waves: np.ndarray) -> np.ndarray:
+        return np.repeat(of_waves, self.per_wave, axis=-1)
+
+    def waves(self, span: slice) -> slice:
+        """The waves that a span of coefficients belongs to."""
+        return slice(span.start // self.per_wave, span.stop // self.per_wave)
+
+    def as_complex(self, coefficients: np.ndarray) -> np.ndarray:
+        """A view with one complex number per wave, which keeps the `scale`."""
+        return coefficients.view(np.result_type(coefficients.dtype, np.complex64))
+
+    def from_complex(self, scaled: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(scaled).view(scaled.real.dtype) if self.real else scaled
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan(self.miller, self.scale, self.shape, self.real)
+
+    def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
+        """The values of functions on the flattened grid."""
+        transform = Transform(self.plan, coefficients)
+        values = np.empty((len(coefficients), self.points), coefficients.dtype)
+        for batch in batches(*values.shape):
+            values[batch] = transform.to_grid(coefficients[batch])
+        return values
+
+    def from_grid(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients of functions on the grid; what lies beyond the cutoff is dropped."""
+        transform = Transform(self.plan, values)
+        coefficients = np.empty((len(values), self.size), values.dtype)
+        for batch in batches(*values.shape):
+            coefficients[batch] = transform.from_grid(values[batch])
+        return coefficients
+
+    def multiply(self, coefficients: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """The coefficients of functions times a real `factor` on the grid."""
+        transform, product = Transform(self.plan, coefficients), np.empty_like(coefficients)
+        # For complex values, scaling the pairs of reals is faster than a mixed product.
+        factor = matched(factor, product) if self.real else matched(factor, product).repeat(2)
+        for batch in batches(len(product), self.points):
+            values = transform.to_grid(coefficients[batch])
+            values.view(factor.dtype)[...] *= factor
+            product[batch] = transform.from_grid(values)
+        return product
+
+    def summed_squares(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """sum_n w_n |f_n(r)|^2 on the grid."""
+        used, weights = coefficients[weights != 0], matched(weights[weights != 0], coefficients)
+        transform, total = Transform(self.plan, used), np.zeros(self.points, weights.dtype)
+        for batch in batches(len(used), self.points):
+            total += np.dot(weights[batch], squared_modulus(transform.to_grid(used[batch])))
+        return total.astype(float)
+
+
+@lru_cache(maxsize=1024)
+def _shared(*fields: Any) -> PlaneWaves:
+    return PlaneWaves(*fields)
+
+
+def plane_waves_of(
+    cell: np.ndarray, cutoff: float, shape: Shape, real: bool, kpoint: Any = (0.0, 0.0, 0.0)
+) -> PlaneWaves:
+    """The `PlaneWaves` of a cell in bohr, at a fractional k-point. Equal ones are one object."""
+    return _shared(tuple(cell.ravel().tolist()), cutoff, shape, real, tuple(map(float, kpoint)))

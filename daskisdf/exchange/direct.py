@@ -1,0 +1,79 @@
+"""Direct exchange, (K psi_j)(r) = -sum_i f_i psi_i(r) (v * conj(psi_i) psi_j)(r).
+
+Every pair density has its own Poisson solve, and every two groups of orbitals have a task.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+from dask.delayed import Delayed
+
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
+from daskisdf.exchange.build import Build
+from daskisdf.exchange.kernel import Interaction
+from daskisdf.exchange.pairwise import Bands, between_groups
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import add, assemble, blocks, defer
+from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
+
+# A task holds two groups on the grid, K times each, and their conjugates.
+_GROUPS_IN_A_CHUNK = 4
+
+
+@dataclass(frozen=True)
+class DirectExchange:
+    interaction: Interaction
+    layout: Layout
+
+    def build(self, psi: Wavefunctions) -> Build:
+        return Build(evaluate([array for same in psi.by_spin() for array in self._apply(same)]))
+
+    def finish(self) -> tuple[float, dict[str, Any]]:
+        return 0.0, {}
+
+    def snapshot(self) -> dict[str, Any]:
+        return {}
+
+    def _apply(self, by_kpoint: list[Orbitals]) -> list[da.Array]:
+        count = self._groups(by_kpoint)
+        arrays = [
+            by_band(each.coefficients, math.ceil(count / len(by_kpoint))) for each in by_kpoint
+        ]
+        orbitals = [block for array in arrays for block in blocks(array)]
+        bands = [
+            Bands(
+                each.plane_waves.on_grid(self.interaction.pairs.shape),
+                each.sources[span],
+                bool(self.interaction.mesh.paired[each.basis.kpoint]),
+            )
+            for each, array in zip(by_kpoint, arrays, strict=True)
+            for span in spans(array.chunks[0])
+        ]
+        groups = spans(split(len(bands), count))
+        shares: list[list[Delayed]] = [[] for _ in bands]
+        for one, other in itertools.combinations_with_replacement(groups, 2):
+            other = slice(0) if other == one else other
+            arguments = (bands[one], orbitals[one], bands[other], orbitals[other])
+            results = defer("exchange-pairs", between_groups, self.interaction, *arguments)
+            for index, share in enumerate(shares[one] + shares[other]):
+                share.append(defer("exchange-share", getitem, results, index))
+        ranges = spans([array.npartitions for array in arrays])
+        return [
+            by_row(
+                assemble("exchange", add, shares[span], array.chunks, array.dtype),
+                each.basis.chunks,
+            )
+            for each, array, span in zip(by_kpoint, arrays, ranges, strict=True)
+        ]
+
+    def _groups(self, by_kpoint: list[Orbitals]) -> int:
+        """Enough groups for several tasks on each core, and for each to fit in memory."""
+        bands = sum(each.bands for each in by_kpoint)
+        elements = bands * self.interaction.pairs.points
+        size = _GROUPS_IN_A_CHUNK * elements * by_kpoint[0].coefficients.dtype.itemsize
+        for_cores = 2 * math.ceil(math.sqrt(self.layout.parts(bands * elements, itemsize=0)))
+        return max(for_cores, math.ceil(size / self.layout.chunk_bytes))

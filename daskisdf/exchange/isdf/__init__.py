@@ -1,0 +1,1 @@
+"""Exact exchange with pair densities fitted by ISDF."""

@@ -1,0 +1,98 @@
+"""The automatic choice of the exchange cutoff and of the method."""
+
+import math
+
+import numpy as np
+
+from daskisdf.basis.basis import Basis
+from daskisdf.basis.grid import Shape, fast_grid, sphere_reach
+from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
+from daskisdf.exchange.isdf.kmesh.fit import points_factor
+from daskisdf.exchange.kernel import Interaction
+from daskisdf.exchange.probes import probe_coefficients, probe_products
+from daskisdf.parallel.algebra import combine
+from daskisdf.parallel.execution import evaluate
+from daskisdf.parallel.graph import sum_blocks
+from daskisdf.parallel.kernels import squared_modulus, widened
+from daskisdf.parallel.layouts import by_band
+
+# The exchange energy that may lie beyond the cutoff, in Ha per atom.
+CUTOFF_TOLERANCE = 3e-6
+_PROBES = 16
+_SAMPLED_KPOINTS = 4
+# For each grid point, in the time of one multiplication and addition of a matrix product.
+_FFT_COST = 150
+# The same for an interpolation point's Poisson solve and its transforms over the mesh.
+_MESH_COST = 1100
+_TYPICAL_RANK, _TYPICAL_MESH_RANK = 13, 11
+# The points that a local fit uses at each place, for each unit of rank.
+_LOCAL_POINTS = 24
+
+
+def pair_waves(basis: Basis, ecut: float, cutoff: float) -> PlaneWaves:
+    """The plane waves of the pair densities, on the smallest fast grid or the density's own."""
+    cell, shape = basis.density.cell, basis.density.shape
+    if cutoff < 4 * ecut * (1 - 1e-9) or basis.density.cutoff > 4 * ecut:
+        shape = _grid(basis, max(cutoff, ecut))
+    return plane_waves_of(cell, cutoff, shape, real=True)
+
+
+def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) -> float:
+    """The highest cutoff in Ha on the smallest grid that loses at most `CUTOFF_TOLERANCE`."""
+    basis, pw = psi.basis, full.pairs
+    step = math.ceil(len(basis.mesh.kpoints) / _SAMPLED_KPOINTS)
+    sampled = [each for each in psi if each.basis.kpoint % step == 0]
+    scale = psi.weights.sum() / sum(each.weight for each in sampled)
+    sampled = [each for each in sampled if each.occupations.any()]
+    spectra = evaluate([_spectrum(orbitals, pw, seed) for orbitals in sampled])
+    power = sum(each.weight * part for each, part in zip(sampled, spectra, strict=True))
+    # Far from G = 0, pairs within one k-point stand for those between all of them.
+    energies = scale * basis.mesh.size / 2 * full.on_waves() * power
+    order = np.argsort(-pw.kinetic)
+    lost = int(np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms))
+    needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
+    lengths = np.array(_grid(basis, needed))
+    halves = (lengths + 1) // 2 if basis.mesh.is_gamma else lengths / 2
+    held = halves / sphere_reach(pw.cell, 1)
+    highest = math.floor(100 * held.min() ** 2 * (1 - 1e-6)) / 100
+    return float(min(max(needed, highest), 4 * full.ecut))
+
+
+def cheaper_method(bands: int, occupied: int, real: bool, rank: float | str, kpoints: int) -> str:
+    """The setting `exchange` whose build has less arithmetic per grid point and k-point."""
+    width = 1 if real else 2
+    direct = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * _FFT_COST * width
+    if isinstance(rank, str):
+        rank = _TYPICAL_MESH_RANK if kpoints > 1 else _TYPICAL_RANK
+    points = rank * math.sqrt(occupied * bands) * points_factor(kpoints)
+    if kpoints > 1:
+        fitted = points * (4 * bands * width**2 + 1.6 * points + _MESH_COST)
+    else:
+        solve = 0.6 * min(points, _LOCAL_POINTS * rank)
+        fitted = points * (3 * bands * width**2 + solve + 4 * _FFT_COST)
+    # The fit also needs points and probes, and has an error.
+    return "isdf" if 1.3 * fitted < direct else "exact"
+
+
+def _grid(basis: Basis, cutoff: float) -> Shape:
+    return fast_grid(basis.density.cell, cutoff, any_centre=not basis.mesh.is_gamma)
+
+
+def _spectrum(orbitals: Orbitals, pairs: PlaneWaves, seed: int) -> object:
+    mixtures = combine(
+        [orbitals.coefficients], probe_coefficients(orbitals, _PROBES, seed), 2 * _PROBES
+    )
+    pw = orbitals.plane_waves.on_grid(pairs.shape)
+    parts = min(mixtures.npartitions, _PROBES)
+    # Equal chunks of an even length; any two mixtures make a probe.
+    parts = 2 ** int(math.log2(parts))
+    return sum_blocks("probes", _summed_spectrum, by_band(mixtures, parts), pw, pairs)
+
+
+def _summed_spectrum(mixtures: np.ndarray, pw: PlaneWaves, pairs: PlaneWaves) -> np.ndarray:
+    total = np.zeros(pairs.size)
+    for couple in mixtures.reshape(-1, 2, pw.size):
+        products = probe_products(pw.to_grid(couple))
+        total += widened(squared_modulus(pairs.from_grid(products))).sum(axis=0)
+    return total / _PROBES

@@ -1,0 +1,82 @@
+"""The Kohn-Sham Hamiltonian, H = T + V_nonlocal + V_local + V_Hartree + V_xc + K_ACE."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.density import Density
+from daskisdf.basis.wavefunctions import Wavefunctions
+from daskisdf.hamiltonian.operator import Operator
+from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
+from daskisdf.parallel.execution import share
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """The local potential of a `density`, as coefficients per spin, and its terms' energies."""
+
+    density: Density
+    coefficients: np.ndarray
+    energies: dict[str, float]
+
+    @property
+    def double_counting(self) -> float:
+        """What turns the sum of the eigenvalues into the energy of Harris and Foulkes, in Ha."""
+        return sum(self.energies.values()) - self.density.integral(self.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    """The terms at one set of positions; with a `potential`, an operator on wave functions.
+
+    `ace` is exact exchange as the ACE operator of each spin and k-point, or empty.
+    """
+
+    density_terms: tuple[DensityTerm, ...]
+    orbital_terms: tuple[OrbitalTerm, ...]
+    ace: Sequence[Operator] = ()
+    potential: Potential = None  # type: ignore[assignment]
+
+    def at(self, density: Density) -> "Hamiltonian":
+        """With the potential of `density`."""
+        energies, total = {}, np.zeros_like(density.coefficients)
+        for term in self.density_terms:
+            energies[term.name], potential = term.energy_and_potential(density)
+            total += potential
+        return replace(self, potential=Potential(density, total, energies))
+
+    def with_exchange(self, ace: Sequence[Operator]) -> "Hamiltonian":
+        return replace(self, ace=ace)
+
+    def with_term(self, new: DensityTerm) -> "Hamiltonian":
+        """With `new` in place of the term of its name."""
+        terms = tuple(new if term.name == new.name else term for term in self.density_terms)
+        return Hamiltonian(terms, self.orbital_terms, self.ace)
+
+    def operators(self, bases: Sequence[OrbitalBasis], single: bool) -> list[Operator]:
+        """H over the k-points of `bases` within spins, for orbitals in either precision."""
+        on_grid = self.potential.density.plane_waves.to_grid(self.potential.coefficients)
+        operators = [
+            sum((term.operator(basis, single) for term in self.orbital_terms), local)
+            for values in (share("potential", each) for each in on_grid)
+            for basis in bases
+            for local in [Operator(basis, potential=values)]
+        ]
+        return [a + b for a, b in zip(operators, self.ace, strict=True)] if self.ace else operators
+
+    def apply(self, psi: Wavefunctions) -> list[da.Array]:
+        """H times the orbitals of each spin and k-point."""
+        operators = self.operators(psi.basis.orbitals, psi.single)
+        return [h.apply(each) for h, each in zip(operators, psi.coefficients, strict=True)]
+
+    def energies(self, psi: Wavefunctions) -> dict[str, float]:
+        """Each term but exact exchange, in Ha, if the potential is that of `psi`."""
+        return self.potential.energies | {x.name: x.energy(psi) for x in self.orbital_terms}
+
+    def forces(self, psi: Wavefunctions) -> np.ndarray:
+        """The Hellmann-Feynman forces in Ha/bohr, if the potential is that of `psi`."""
+        forces = [term.forces(self.potential.density) for term in self.density_terms]
+        return np.asarray(sum(forces + [term.forces(psi) for term in self.orbital_terms]))

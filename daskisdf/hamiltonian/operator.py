@@ -1,0 +1,83 @@
+"""Operators on the orbitals of one spin and k-point: what the Hamiltonian is the sum of."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.planewaves import PlaneWaves
+from daskisdf.parallel import kernels
+from daskisdf.parallel.algebra import overlap, with_precision
+from daskisdf.parallel.execution import Lazy
+from daskisdf.parallel.graph import defer, map_blocks, sum_blocks
+from daskisdf.parallel.layouts import by_band, by_row
+
+
+@dataclass(frozen=True, eq=False)
+class Projection(Lazy):
+    """sum_m |vectors_m> weights_m <vectors_m|, with the weights in Ha."""
+
+    vectors: da.Array
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Operator(Lazy):
+    """A part diagonal in plane waves, at most one potential on the grid, and projections."""
+
+    basis: OrbitalBasis
+    diagonal: np.ndarray | float = 0.0
+    potential: Delayed | None = None
+    projections: tuple[Projection, ...] = ()
+
+    def __add__(self, other: "Operator") -> "Operator":
+        potential = other.potential if self.potential is None else self.potential
+        projections = self.projections + other.projections
+        return Operator(self.basis, self.diagonal + other.diagonal, potential, projections)
+
+    def apply(self, psi: da.Array) -> da.Array:
+        """The operator times each row of `psi`."""
+        basis, v_psi = self.basis, None
+        if self.potential is not None:
+            multiply, pw = PlaneWaves.multiply, basis.plane_waves
+            v_psi = map_blocks("local-potential", multiply, pw, by_band(psi), self.potential)
+            v_psi = by_row(v_psi, basis.chunks)
+        diagonal = basis.cut(self.diagonal)
+        return map_blocks("hamiltonian", _apply, psi, diagonal, v_psi, *self._projected(psi))
+
+    def expectations(self, psi: da.Array) -> Delayed:
+        """<psi_n|operator|psi_n> of each band in Ha, for an operator without a potential."""
+        diagonal = sum_blocks("energy", kernels.weighted_norms, psi, self.basis.cut(self.diagonal))
+        return defer("energy", _expectations, diagonal, *self._projected(psi)[1:])
+
+    def _projected(self, psi: da.Array) -> tuple[list[da.Array], list[Delayed], list[np.ndarray]]:
+        """The vectors of each projection, their overlaps with `psi`, and their weights."""
+        single = kernels.is_single(psi.dtype)
+        vectors = [with_precision(each.vectors, single) for each in self.projections]
+        weights = [each.weights for each in self.projections]
+        return vectors, [overlap(each, psi) for each in vectors], weights
+
+
+def _apply(
+    psi: np.ndarray,
+    diagonal: np.ndarray,
+    v_psi: np.ndarray | None,
+    vectors: list[np.ndarray],
+    overlaps: list[np.ndarray],
+    weights: list[np.ndarray],
+) -> np.ndarray:
+    result = psi * kernels.matched(diagonal, psi)
+    if v_psi is not None:
+        result += v_psi
+    for vector, projected, weight in zip(vectors, overlaps, weights, strict=True):
+        result += kernels.combine([vector], weight[:, None] * projected)
+    return result
+
+
+def _expectations(
+    diagonal: np.ndarray, overlaps: list[np.ndarray], weights: list[np.ndarray]
+) -> np.ndarray:
+    pairs = zip(weights, overlaps, strict=True)
+    return sum((weight @ kernels.squared_modulus(each) for weight, each in pairs), diagonal)

@@ -1,0 +1,67 @@
+"""All of a calculation that stays as it is while the atoms move."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from daskisdf.basis.atomic import AtomicSum
+from daskisdf.basis.basis import Basis
+from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.planewaves import plane_waves_of
+from daskisdf.functionals import Functional, functional_for
+from daskisdf.hamiltonian.hamiltonian import Hamiltonian
+from daskisdf.hamiltonian.terms.dispersion import Dispersion, d2
+from daskisdf.hamiltonian.terms.ewald import Ewald, ewald
+from daskisdf.hamiltonian.terms.hartree import Hartree
+from daskisdf.hamiltonian.terms.kinetic import Kinetic
+from daskisdf.hamiltonian.terms.local import LocalPseudopotential
+from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
+from daskisdf.hamiltonian.terms.semilocal import Semilocal
+from daskisdf.pseudo import PseudoSource, parse
+from daskisdf.pseudo.atom import solve_atom
+from daskisdf.scf.sizes import Sizes
+from daskisdf.settings import Settings
+from daskisdf.structure import Structure
+
+
+class Setup:
+    """The basis, the functional and the pseudopotentials, from which Hamiltonians are made."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        settings: Settings,
+        sources: Mapping[str, PseudoSource],
+        sizes: Sizes,
+    ) -> None:
+        self.settings, self.sizes, self.functional = settings, sizes, functional_for(settings)
+        self.pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
+        cutoff, pseudos = settings.density_cutoff or 4 * settings.ecut, self.pseudos.items()
+        pw = plane_waves_of(structure.cell, cutoff, sizes.grid, real=True)
+        mesh = KPoints(settings.kpts, settings.kpts_shift)
+        self.basis = Basis.of(
+            pw, settings.ecut, mesh, sizes.spins, sizes.bands, sizes.real_orbitals
+        )
+        self.charges = np.array([self.pseudos[symbol].valence for symbol in structure.symbols])
+        self.free_atoms = AtomicSum(pw, {s: solve_atom(pseudo).density for s, pseudo in pseudos})
+        self._potentials = AtomicSum(pw, {symbol: pseudo.local for symbol, pseudo in pseudos})
+        cores = {symbol: pseudo.core_density for symbol, pseudo in pseudos if pseudo.has_core}
+        self._cores = AtomicSum(pw, cores) if cores else None
+
+    def hamiltonian(self, structure: Structure) -> Hamiltonian:
+        """Every term but exact exchange, at the positions of `structure`."""
+        terms = [
+            LocalPseudopotential(structure, self._potentials),
+            Hartree(),
+            self.semilocal(structure, self.functional),
+            Ewald(*ewald(structure, self.charges)),
+        ]
+        if self.settings.dispersion:
+            terms.append(Dispersion(*d2(structure, self.functional.d2_scale)))
+        projectors = NonlocalPseudopotential(self.basis.orbitals, structure, self.pseudos)
+        return Hamiltonian(tuple(terms), (Kinetic(), projectors))
+
+    def semilocal(self, structure: Structure, functional: Functional | None = None) -> Semilocal:
+        """The term of `functional`, by default the semilocal one that ours is a hybrid of."""
+        functional = functional or self.functional.semilocal()
+        return Semilocal(self.basis, functional, structure, self._cores)

@@ -1,0 +1,74 @@
+"""Whether a warm start may have stayed in a state above the one that a cold start finds.
+
+That happens when an empty orbital has crossed an occupied one, or when moments that had vanished
+would form again. Neither shows in the SCF's own error.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskisdf.scf.calculation import Calculation
+from daskisdf.scf.gap import GAP
+from daskisdf.scf.loop import Iteration
+from daskisdf.scf.result import Result
+
+
+@dataclass(frozen=True)
+class StabilityOptions:
+    # A check waits until an atom has moved this far, in bohr: outside dynamics, and in it.
+    moves: tuple[float, float] = (0.02, 0.2)
+    gap_slope: float = 1.0  # no gap closes faster, in Ha/bohr, so a wide one waits longer
+    narrower: float = 0.002  # than a gap that a cold start has cleared, in Ha, to try again
+    lost: float = 0.1  # of an initial moment, or of one Bohr magneton if that is less
+    partial: float = 0.05  # orbitals this far from full or empty trade electrons by themselves
+    lower: float = 1e-5  # by which a cold start must end lower to be another state, in Ha per atom
+
+
+STABILITY = StabilityOptions()
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The last check: its `positions`, and the `move` in bohr that the next one waits for.
+
+    `cleared_gap` is the narrowest semilocal gap, in Ha, at which a cold start was tried.
+    """
+
+    positions: np.ndarray
+    move: float = 0.0
+    cleared_gap: float = 1.0
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Any]) -> "Check | None":
+        if "check_positions" not in saved:
+            return None
+        return cls(
+            np.array(saved["check_positions"]), saved["check_move"], saved["check_cleared_gap"]
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return {f"check_{name}": value for name, value in vars(self).items()}
+
+    def after(
+        self, calculation: Calculation, state: Iteration, result: Result, dynamics: bool
+    ) -> tuple["Check", bool]:
+        """The check after a warm SCF, and whether a cold start should be tried."""
+        structure, least = calculation.structure, STABILITY.moves[dynamics]
+        positions, initial = structure.positions, structure.moments
+        if np.linalg.norm(positions - self.positions, axis=1).max() < max(self.move, least):
+            return self, False
+        kept = np.sign(initial) * result.atomic_moments
+        if (kept < STABILITY.lost * np.minimum(abs(initial), 1)).any():
+            # Moments may be gone for good, and dynamics cannot afford to keep asking.
+            return Check(positions, dynamics * 2 * max(self.move, least), self.cleared_gap), True
+        occupations = state.psi.occupations
+        if abs(occupations - occupations.round()).max() > STABILITY.partial:
+            return Check(positions, 0.0, self.cleared_gap), False
+        gap = calculation.semilocal_gap(state)
+        if gap < min(GAP.closed, self.cleared_gap - STABILITY.narrower):
+            return Check(positions, 0.0, gap), True
+        cleared = self.cleared_gap if dynamics or gap < GAP.closed else 1.0
+        return Check(positions, gap / STABILITY.gap_slope, cleared), False
