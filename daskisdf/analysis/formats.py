@@ -17,6 +17,7 @@ from ase.io.formats import open_with_compression
 
 from daskisdf.analysis.frames import freedom
 from daskisdf.analysis.images import Images
+from daskisdf.io.espresso.writing import write_input
 from daskisdf.io.structures import read_structure
 from daskisdf.io.system import constraints_of
 
@@ -64,8 +65,6 @@ def write_frames(run: xr.Dataset, path: Path, format: str) -> list[str]:
 
 def _write(run: xr.Dataset, images: Sequence[Atoms], path: Path, format: str) -> list[str]:
     if format == "espresso-in":
-        from daskisdf.io.espresso.writing import write_input  # loads the pseudopotential readers
-
         return write_input(path, images[0], run.attrs)
     if format == "lammps-data":
         _write_lammps(path, images[0])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskisdf.cli import startup
-from daskisdf.cli.flags import JSON, PLACE, Command, Flag, place_of
+from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, PLACE, QUIET, Command, Flag, place_of
 from daskisdf.cli.sections import Section, rows
 from daskisdf.cli.stored import beside, named_output
 from daskisdf.cli.terminal import Terminal
@@ -52,10 +52,10 @@ _IMAGES = (".png", ".pdf", ".svg")
             type=click.IntRange(1),
             help="Default: the cores granted.",
         ),
-        Flag("-o", "--output", section="Output", metavar="FILE", help="The same as OUT."),
-        Flag("--overwrite", section="Output", is_flag=True, help="Replace the files."),
+        OUT_FILE,
+        OVERWRITE,
         JSON,
-        Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress."),
+        QUIET,
     ],
 )
 @click.pass_obj

@@ -196,8 +196,8 @@ PLACE = [
 ]
 
 JSON = Flag("--json", section="Output", is_flag=True, help="Print the result as one JSON object.")
-OUTPUT = [
-    JSON,
-    Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress."),
-    Flag("-v", "--verbose", section="Output", is_flag=True, help="Show every SCF iteration."),
-]
+QUIET = Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress.")
+VERBOSE = Flag("-v", "--verbose", section="Output", is_flag=True, help="Show every SCF iteration.")
+OUTPUT = [JSON, QUIET, VERBOSE]
+OUT_FILE = Flag("-o", "--output", section="Output", metavar="FILE", help="The same as OUT.")
+OVERWRITE = Flag("--overwrite", section="Output", is_flag=True, help="Replace what is there.")

@@ -12,7 +12,7 @@ from ase import Atoms
 from daskisdf.cli.flags import given
 from daskisdf.errors import InputError
 from daskisdf.io.cautions import cautions
-from daskisdf.io.job import JobInput, read_job
+from daskisdf.io.job import STRUCTURE_OPTIONS, JobInput, read_job
 from daskisdf.jobs.parameters import PARAMETERS, JobParameters
 from daskisdf.settings import Settings, UserSettings
 
@@ -27,7 +27,7 @@ class Request:
 
 
 def structure_options(flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: flags[name] for name in ("cell", "vacuum", "frame", "species")}
+    return {name: flags[name] for name in STRUCTURE_OPTIONS}
 
 
 def read_input(path: str, kind: str | None, flags: Mapping[str, Any]) -> JobInput:

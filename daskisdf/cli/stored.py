@@ -1,13 +1,12 @@
 """The commands that read a store: report and export."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from daskisdf.cli.flags import JSON, Command, Flag
+from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, Command, Flag
 from daskisdf.cli.terminal import Terminal
-
-_OVERWRITE = Flag("--overwrite", section="Options", is_flag=True, help="Replace the file.")
 
 
 def beside(store: str, ending: str) -> Path:
@@ -27,35 +26,27 @@ def named_output(argument: str | None, flag: str | None) -> str | None:
     params=[
         click.Argument(["store"]),
         click.Argument(["out"], required=False),
-        Flag("-o", "--output", section="Options", metavar="FILE", help="The same as OUT."),
         Flag(
             "--skip",
             section="Options",
             metavar="TIME",
             help='Leave out the start of the dynamics, such as "1 ps".',
         ),
-        _OVERWRITE,
+        OUT_FILE,
+        OVERWRITE,
         JSON,
     ],
 )
 @click.pass_obj
-def report(
-    terminal: Terminal,
-    store: str,
-    out: str | None,
-    output: str | None,
-    skip: str | None,
-    overwrite: bool | None,
-    json: bool | None,
-) -> None:
+def report(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None:
     """Write one self-contained HTML page about the run in STORE.
 
     OUT is by default beside STORE: run.html for run.zarr.
     """
     from daskisdf.analysis import write_report
 
-    out = named_output(out, output) or str(beside(store, ".html"))
-    page = write_report(store, out, skip=skip or 0, overwrite=bool(overwrite))
+    out = named_output(out, flags["output"]) or str(beside(store, ".html"))
+    page = write_report(store, out, skip=flags["skip"] or 0, overwrite=bool(flags["overwrite"]))
     terminal.answer(f"Wrote {page}", {"path": str(page)})
 
 
@@ -77,31 +68,20 @@ def report(
             type=int,
             help="Write only this frame, counted from 0; -1 is the last.",
         ),
-        _OVERWRITE,
+        OVERWRITE,
         JSON,
     ],
 )
 @click.pass_obj
-def export(
-    terminal: Terminal,
-    store: str,
-    out: str,
-    format: str | None,
-    every: int | None,
-    frame: int | None,
-    overwrite: bool | None,
-    json: bool | None,
-) -> None:
+def export(terminal: Terminal, store: str, out: str, **flags: Any) -> None:
     """Write the trajectory in STORE to OUT, or the density if OUT is a cube file.
 
     A format that holds one frame gets the last.
     """
     from daskisdf import analysis
 
-    every = 1 if every is None else every
-    written = analysis.export(
-        store, out, format=format, every=every, frame=frame, overwrite=bool(overwrite)
-    )
+    given = {name: value for name, value in flags.items() if value is not None and name != "json"}
+    written = analysis.export(store, out, **given)
     for note in written.notes:
         terminal.tell(f"Note: {note}")
     data = {"path": str(written.path), "format": written.format, "frames": written.frames}

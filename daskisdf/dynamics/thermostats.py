@@ -6,7 +6,6 @@ A thermostat keeps no state: its variables are the array `bath`, which goes into
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -15,31 +14,21 @@ _OUTER = 1 / (2 - 2 ** (1 / 3))
 _YOSHIDA = (_OUTER, 1 - 2 * _OUTER, _OUTER)
 
 
-class Thermostat(Protocol):
+class Isolated:
+    """No thermostat: constant energy. Every thermostat has these three methods."""
+
     def start(self) -> np.ndarray:
         """The bath at step 0."""
-
-    def act(
-        self, bath: np.ndarray, kinetic: float, time: float, turn: int
-    ) -> tuple[np.ndarray, float]:
-        """The bath after `time` and the factor for the velocities. `turn` counts the calls."""
-
-    def energy(self, bath: np.ndarray) -> float:
-        """What must be added to the energy of the atoms to give the conserved quantity."""
-
-
-class Isolated:
-    """No thermostat: constant energy."""
-
-    def start(self) -> np.ndarray:
         return np.zeros(0)
 
     def act(
         self, bath: np.ndarray, kinetic: float, time: float, turn: int
     ) -> tuple[np.ndarray, float]:
+        """The bath after `time` and the factor for the velocities. `turn` counts the calls."""
         return bath, 1.0
 
     def energy(self, bath: np.ndarray) -> float:
+        """What must be added to the energy of the atoms to give the conserved quantity, in Ha."""
         return 0.0
 
 
@@ -130,3 +119,6 @@ class StochasticRescaling:
 
     def energy(self, bath: np.ndarray) -> float:
         return float(bath[0])
+
+
+Thermostat = Isolated | NoseHooverChain | StochasticRescaling

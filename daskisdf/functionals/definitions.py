@@ -1,12 +1,9 @@
 """What each functional is made of."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from daskisdf.errors import InputError
-
-if TYPE_CHECKING:
-    from daskisdf.settings import Settings
+from daskisdf.settings import Settings
 
 SLATER, PERDEW_ZUNGER, PBE_EXCHANGE, PBE_CORRELATION, WPBEH = 1, 9, 101, 130, 524
 PW92, PW92_MORE_DIGITS = 12, 13
@@ -83,7 +80,7 @@ class Functional:
         return Functional("PBE", 0.0, 0.0, _pbe_hybrid_parts(0.0, 0.0), self.d2_scale)
 
 
-def functional_for(settings: "Settings") -> Functional:
+def functional_for(settings: Settings) -> Functional:
     """The functional the settings ask for."""
     name = settings.xc
     fraction, omega, d2_scale = _DEFAULTS[name]

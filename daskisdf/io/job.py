@@ -24,8 +24,8 @@ from daskisdf.settings import (
 )
 from daskisdf.settings.values import nearest, spelling
 
-_STRUCTURE_OPTIONS = ("cell", "vacuum", "frame", "species")
-_OWN_KEYS = ("command", "structure", *_STRUCTURE_OPTIONS)
+STRUCTURE_OPTIONS = ("cell", "vacuum", "frame", "species")
+_OWN_KEYS = ("command", "structure", *STRUCTURE_OPTIONS)
 _FOREIGN_KEYS = {
     **dict.fromkeys(["calculation", "job", "task", "type", "kind", "run"], "command"),
     **dict.fromkeys(["file", "input", "atoms", "geometry", "poscar"], "structure"),
@@ -114,7 +114,7 @@ def _from_table(
 
     if "structure" not in own:
         raise InputError('the job names no structure. Add a line such as structure = "POSCAR".')
-    chosen = {name: own[name] for name in _STRUCTURE_OPTIONS if name in own}
+    chosen = {name: own[name] for name in STRUCTURE_OPTIONS if name in own}
     if options.keys() & {"cell", "vacuum"}:
         chosen = {name: value for name, value in chosen.items() if name not in ("cell", "vacuum")}
     structure = _beside(folder, Text().read(own["structure"], "structure"))

@@ -17,21 +17,15 @@ def system_of(atoms: Atoms, moving: bool) -> dict[str, np.ndarray]:
     fixed |= Freedom.of(atoms.cell.array, fixed, fixed_scaled).immobile
     fixed_scaled[fixed.all(axis=1)] = False
 
-    masses = np.array(atoms.get_masses(), dtype=float)
-    if not (np.isfinite(masses) & (masses > 0)).all():
-        raise InputError("Every mass must be a positive number. Correct the masses, or drop them.")
-    velocities = atoms.get_velocities() * units.fs
-    if not np.isfinite(velocities).all():
-        raise InputError("Some velocities are not numbers. Correct them, or drop them.")
     return {
         "numbers": atoms.numbers.astype(np.int64),
-        "masses": masses,
+        "masses": np.array(atoms.get_masses(), dtype=float),
         "moments": np.array(atoms.get_initial_magnetic_moments(), dtype=float),
         "cell": atoms.cell.array.copy(),
         "fixed": fixed,
         "fixed_scaled": fixed_scaled,
         "input_positions": atoms.positions.copy(),
-        "input_velocities": velocities,
+        "input_velocities": atoms.get_velocities() * units.fs,
     }
 
 

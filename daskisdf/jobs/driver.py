@@ -4,38 +4,33 @@ import logging
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from daskisdf import cluster
 from daskisdf.errors import ConvergenceError, InputError
+from daskisdf.io.store.checkpoints import State
+from daskisdf.io.store.writer import RunWriter
 from daskisdf.jobs.job import Job
+from daskisdf.jobs.md import Dynamics
 from daskisdf.jobs.options import OPTIONS
 from daskisdf.jobs.outcome import Outcome, UnsavedError
 from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Explosion, Procedure
 from daskisdf.jobs.recorder import Recorder
+from daskisdf.jobs.scf import SinglePoint
 from daskisdf.jobs.stopping import Stopped, StopRequest
 from daskisdf.parallel.workers import using_threads
 from daskisdf.progress import Observer, ScfProgress, StepProgress
 
-if TYPE_CHECKING:
-    from daskisdf.io.store.checkpoints import State
-    from daskisdf.io.store.writer import RunWriter
-
 logger = logging.getLogger(__name__)
 
 
-def procedure_for(job: Job, state: "State | None") -> Procedure:
+def procedure_for(job: Job, state: State | None) -> Procedure:
     """The procedure of a job, at its checkpoint. ASE's optimisers load only if needed."""
     if job.kind == "md":
-        from daskisdf.jobs.md import Dynamics
-
         return Dynamics(job, state)
     if job.kind == "relax":
         from daskisdf.jobs.relax import Relaxation
 
         return Relaxation(job, state)
-    from daskisdf.jobs.scf import SinglePoint
-
     return SinglePoint(job, state)
 
 
@@ -44,7 +39,7 @@ class Driver:
     """Runs a job. A start, a resume and a recovery all go on from the last checkpoint."""
 
     job: Job
-    writer: "RunWriter | None"
+    writer: RunWriter | None
     observer: Observer | None
     stop: StopRequest
     # How the job now differs from what the store says of it.

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from ase import Atoms
@@ -11,12 +10,10 @@ from daskisdf.dynamics.constraints import Freedom
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.system import atoms_of
 from daskisdf.jobs.parameters import JobParameters
+from daskisdf.pseudo import PseudoSource
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.units import BOHR, FEMTOSECOND
-
-if TYPE_CHECKING:
-    from daskisdf.pseudo import PseudoSource
 
 ANGSTROM_PER_FS = 1 / (BOHR * FEMTOSECOND)  # in atomic units
 
@@ -33,7 +30,7 @@ class Job:
     system: Mapping[str, np.ndarray]
     settings: Settings
     parameters: JobParameters
-    sources: Mapping[str, "PseudoSource"]
+    sources: Mapping[str, PseudoSource]
 
     @property
     def atoms(self) -> Atoms:

@@ -1,15 +1,17 @@
-"""Start and resume jobs. The store's modules are imported only when there is a store."""
+"""Start and resume jobs."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ase import Atoms
 
 from daskisdf.cluster import require_shared
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import structure_of
+from daskisdf.io.store.groups import read_root
+from daskisdf.io.store.header import Header, Location, header_of, located
+from daskisdf.io.store.lock import require_unlocked
+from daskisdf.io.store.placing import require_free, require_room
+from daskisdf.io.store.writer import RunWriter
 from daskisdf.io.system import system_of
 from daskisdf.jobs import surface
 from daskisdf.jobs.driver import Driver, procedure_for
@@ -27,9 +29,6 @@ from daskisdf.jobs.stopping import StopRequest
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource
 from daskisdf.settings import Settings
-
-if TYPE_CHECKING:
-    from daskisdf.io.store.header import Header
 
 
 def run_scf(
@@ -59,59 +58,57 @@ def run_md(
 
 
 def resume(
-    store: str | os.PathLike[str],
+    store: Location,
     parameters: ResumeParameters | None = None,
     *,
     observer: Observer | None = None,
 ) -> Outcome:
     """Go on from the last whole checkpoint, or from the start if none was written."""
-    from daskisdf.io.store.header import located
-    from daskisdf.io.store.writer import RunWriter
 
     changes, path = parameters or ResumeParameters.parse({}), located(store)
     with StopRequest(changes.max_time) as stop, RunWriter.open(path) as writer:
         require_shared(path)
-        job = _changed(_job_of(writer.header(), path), changes)
+        job = stored_job(path, changes)
         header = _header_of(job)
         described = {"settings": header.settings, "parameters": header.parameters}
         return Driver(job, writer, observer, stop, described).run()
 
 
-def stored_job(store: str | os.PathLike[str], changes: ResumeParameters | None = None) -> Job:
+def stored_job(store: Location, changes: ResumeParameters | None = None) -> Job:
     """The job in a store, as a resume with `changes` would run it."""
-    from daskisdf.io.store.groups import read_root
-    from daskisdf.io.store.header import header_of, located
 
     path = located(store)
-    return _changed(
-        _job_of(header_of(path, read_root(path)), path), changes or ResumeParameters.parse({})
-    )
+    header = header_of(path, read_root(path))
+    try:
+        settings = Settings.parse(header.settings)
+        parameters = PARAMETERS[header.kind].parse({**header.parameters, "store": path})
+    except InputError as error:
+        raise InputError(
+            f"{path} asks for something that this release does not know; it may come from a "
+            f"newer daskisdf. {error}"
+        ) from None
+    sources = {key: PseudoSource(**each) for key, each in header.pseudopotentials.items()}
+    job = Job(header.kind, header.title, header.system, settings, parameters, sources)
+    return _changed(job, changes or ResumeParameters.parse({}))
 
 
 def check_new_store(parameters: JobParameters, size: int = 0) -> None:
     """Refuse now, before hours in a queue, a store that is taken or cannot hold `size` bytes."""
     if parameters.store is not None:
-        from daskisdf.io.store.header import located
-        from daskisdf.io.store.placing import require_free, require_room
-
         path = located(parameters.store)
         if replacing := require_free(path, parameters.overwrite):
             check_unlocked(path)
         require_room(path.parent, 0 if replacing else size)  # the old store will give up its room
 
 
-def check_old_store(store: str | os.PathLike[str]) -> None:
+def check_old_store(store: Location) -> None:
     """Refuse now, before hours in a queue, a store that a resume could not write."""
-    from daskisdf.io.store.header import located
-    from daskisdf.io.store.placing import require_room
 
     check_unlocked(store)
     require_room(located(store))
 
 
-def check_unlocked(store: str | os.PathLike[str]) -> None:
-    from daskisdf.io.store.header import located
-    from daskisdf.io.store.lock import require_unlocked
+def check_unlocked(store: Location) -> None:
 
     require_unlocked(located(store))
 
@@ -131,9 +128,6 @@ def _start(
         if parameters.store is None:
             return Driver(job, None, observer, stop).run()
 
-        from daskisdf.io.store.header import located
-        from daskisdf.io.store.writer import RunWriter
-
         procedure_for(job, None)  # a job that cannot run must not cost the user an old store
         path = located(parameters.store)
         require_shared(path)
@@ -152,24 +146,10 @@ def _changed(job: Job, changes: ResumeParameters) -> Job:
     return replace(job, settings=settings, parameters=job.parameters.replace(**given))
 
 
-def _header_of(job: Job) -> "Header":
-    from daskisdf.io.store.header import Header
+def _header_of(job: Job) -> Header:
 
     # The threads, and what every job takes, are about one invocation and not part of the run.
     settings = job.settings.model_dump(mode="json", exclude={"threads"})
     parameters = job.parameters.model_dump(mode="json", exclude=set(JobParameters.model_fields))
     texts = {key: {"name": each.name, "text": each.text} for key, each in job.sources.items()}
     return Header(job.kind, job.title, settings, parameters, texts, job.system)
-
-
-def _job_of(header: "Header", path: Path) -> Job:
-    try:
-        settings = Settings.parse(header.settings)
-        parameters = PARAMETERS[header.kind].parse({**header.parameters, "store": path})
-    except InputError as error:
-        raise InputError(
-            f"{path} asks for something that this release does not know; it may come from a "
-            f"newer daskisdf. {error}"
-        ) from None
-    sources = {key: PseudoSource(**each) for key, each in header.pseudopotentials.items()}
-    return Job(header.kind, header.title, header.system, settings, parameters, sources)

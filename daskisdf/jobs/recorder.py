@@ -5,15 +5,13 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from daskisdf.errors import InputError
+from daskisdf.io.store.writer import RunWriter
 from daskisdf.jobs.options import OPTIONS
 from daskisdf.jobs.outcome import UnsavedError
 from daskisdf.jobs.procedure import UNFINISHED, Procedure
-
-if TYPE_CHECKING:
-    from daskisdf.io.store.writer import RunWriter
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +40,7 @@ class Pace:
 class Recorder:
     """Writes the frames and checkpoints of one procedure. With no writer it does nothing."""
 
-    def __init__(self, writer: "RunWriter | None", procedure: Procedure) -> None:
+    def __init__(self, writer: RunWriter | None, procedure: Procedure) -> None:
         self._writer = writer
         self._procedure = procedure
         self._saved_step, self._unsaved, self._warned = procedure.step, False, False

@@ -1,19 +1,17 @@
 """Relax the positions with one of ASE's optimisers."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from ase import Atoms, optimize
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from daskisdf.io.store.checkpoints import State
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.parameters import RelaxParameters
 from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Procedure, finite, largest
 from daskisdf.units import BOHR, HARTREE
-
-if TYPE_CHECKING:
-    from daskisdf.io.store.checkpoints import State
 
 _OPTIMIZERS = {"bfgs": optimize.BFGS, "lbfgs": optimize.LBFGS, "fire": optimize.FIRE}
 
@@ -25,7 +23,7 @@ class Relaxation(Procedure):
     That rebuilds its state exactly, and depends on nothing private to a release of ASE.
     """
 
-    def __init__(self, job: Job, state: "State | None") -> None:
+    def __init__(self, job: Job, state: State | None) -> None:
         super().__init__(job, state)
         self._parameters = cast(RelaxParameters, job.parameters)
         path = self._stored.get("path", {})

@@ -14,12 +14,7 @@ import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
 
 from daskisdf.pseudo.gaussians import GaussianSeries
-from daskisdf.pseudo.potential import (
-    HIGHEST_L,
-    ProjectorShell,
-    Pseudopotential,
-    PseudoSource,
-)
+from daskisdf.pseudo.potential import HIGHEST_L, ProjectorShell, Pseudopotential, PseudoSource
 
 Lines = Iterator[list[str]]
 

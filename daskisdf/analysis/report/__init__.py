@@ -10,6 +10,7 @@ import xarray as xr
 from daskisdf.analysis.frames import Store, opened
 from daskisdf.analysis.last_step import with_last_step
 from daskisdf.analysis.output import staged
+from daskisdf.analysis.report.page import SIGNATURE, Panel, render
 from daskisdf.errors import InputError
 from daskisdf.io.store.header import located
 from daskisdf.units import FEMTOSECOND, parse_quantity
@@ -34,7 +35,6 @@ def write_report(
 
 def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
     from daskisdf.analysis.report import facts, history, observables  # matplotlib is slow to load
-    from daskisdf.analysis.report.page import Page, Panel
 
     makers: list[Callable[[xr.Dataset], Panel]] = []
     if run.attrs["kind"] == "md":
@@ -64,7 +64,7 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
 
     name = located(store).name
     title = run.attrs.get("title") or name
-    return Page(
+    return render(
         title=title,
         subtitle=facts.subtitle(run, name if name != title else ""),
         warnings=facts.warnings(run) + [panel.warning for panel in panels if panel.warning],
@@ -73,7 +73,7 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
         omitted=omitted,
         tables=facts.tables(run),
         atoms=facts.atom_table(whole),
-    ).html()
+    )
 
 
 def _after(run: xr.Dataset, skip: str | float) -> xr.Dataset:
@@ -90,7 +90,6 @@ def _after(run: xr.Dataset, skip: str | float) -> xr.Dataset:
 
 
 def _is_report(path: Path) -> bool:
-    from daskisdf.analysis.report.page import SIGNATURE
 
     try:
         if not path.is_file():

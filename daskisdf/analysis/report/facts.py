@@ -12,6 +12,7 @@ from daskisdf.analysis.images import atoms_at
 from daskisdf.analysis.report.history import largest_forces
 from daskisdf.analysis.report.page import Headline
 
+METHODS = {"exact": "direct", "isdf": "ISDF"}
 KINDS = {"md": "Molecular dynamics", "relax": "Relaxation", "scf": "Single point"}
 STATUSES = {
     "unfinished": "This run is unfinished: these are its results so far. "
@@ -89,7 +90,7 @@ def _method(run: xr.Dataset) -> dict[str, object]:
     method = {"functional": run.attrs["functional"]}
     if exchange := run.attrs["exchange"]:
         method |= {
-            "exchange": exchange["method"],
+            "exchange": METHODS.get(exchange["method"], exchange["method"]),
             "exchange_cutoff": f"{exchange['cutoff'] / units.Hartree:.6g} Ha",
             "exchange grid": exchange["grid"],
             "rank": exchange["rank"] and f"{exchange['rank']:.3g}, {exchange['points']} points",

@@ -10,7 +10,6 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 from google_crc32c import value as crc32c
-from numcodecs import Zstd
 
 from daskisdf.io.store.files import DamagedStoreError, read_file, write_file
 
@@ -91,7 +90,7 @@ class StoredArray:
             padded = self.blank_chunk()
             padded[tuple(map(slice, block.shape))] = block
             block = padded
-        data = Zstd(level=1).encode(self.raw(block)) if self.compressed else self.raw(block)
+        data = _zstd().encode(self.raw(block)) if self.compressed else self.raw(block)
         return data, crc32c(data).to_bytes(4, "little")
 
     def write_chunk(self, index: Index, block: np.ndarray) -> None:
@@ -104,7 +103,7 @@ class StoredArray:
         data = content[:-4]
         whole = bool(data) and crc32c(data).to_bytes(4, "little") == content[-4:]
         if whole and self.compressed:
-            data = Zstd().decode(data)
+            data = _zstd().decode(data)
         if not whole or len(data) != self.dtype.itemsize * np.prod(self.chunks):
             raise DamagedStoreError(f"{self.file(index)} is cut short or altered.")
         chunk = np.frombuffer(data, self.dtype.newbyteorder("<")).reshape(self.chunks)
@@ -133,3 +132,9 @@ class StoredArray:
 def whole_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of a single chunk that holds an array; Zarr allows no chunk of length zero."""
     return tuple(max(1, size) for size in shape)
+
+
+def _zstd() -> Any:
+    from numcodecs import Zstd  # late: a run without a store starts sooner
+
+    return Zstd(level=1)

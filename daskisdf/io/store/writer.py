@@ -31,7 +31,7 @@ from daskisdf.io.store.groups import (
     read_root,
     to_json,
 )
-from daskisdf.io.store.header import Header, header_of, versions
+from daskisdf.io.store.header import Header, versions
 from daskisdf.io.store.lock import Lock
 from daskisdf.io.store.placing import place_store
 from daskisdf.io.store.trajectory import Trajectory
@@ -66,9 +66,6 @@ class RunWriter:
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
-
-    def header(self) -> Header:
-        return header_of(self.path, read_root(self.path))
 
     def rewind(self, orbitals: bool = True) -> State | None:
         """Go back to the newest whole checkpoint, or to the start if there never was one.
