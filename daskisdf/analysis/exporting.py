@@ -139,10 +139,10 @@ def _write_frames(run: xr.Dataset, path: Path, format: str) -> list[str]:
 
 def _write_density(store: Store, run: xr.Dataset, path: Path, *, spin: bool) -> list[str]:
     electrons = read_electrons(store)
-    channels = np.asarray(electrons.density)
-    if spin and len(channels) == 1:
+    density_sr = np.asarray(electrons.density)
+    if spin and len(density_sr) == 1:
         raise InputError("This run has no spin, so no spin density. Use the format cube.")
-    density = channels[0] - channels[1] if spin else channels.sum(axis=0)
+    density = density_sr[0] - density_sr[1] if spin else density_sr.sum(axis=0)
     atoms = atoms_at(run, np.asarray(electrons.positions) * units.Bohr)
     atoms.wrap()  # the grid covers one cell, and a viewer should find the atoms inside it
     count = density.mean() * atoms.get_volume() / units.Bohr**3

@@ -35,7 +35,7 @@ class Freedom:
 
     @property
     def immobile(self) -> np.ndarray:
-        """True for each atom and Cartesian axis along which it cannot move at all."""
+        """Shape (atoms, 3): true for the Cartesian axes along which an atom cannot move at all."""
         return np.einsum("aii->ai", self.projectors) == 0
 
     def project(self, vectors: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class PseudoAtom:
 
 
 @dataclass(frozen=True, eq=False)
-class _Channel:
+class _RadialBasis:
     """The Gaussians of one l, with their overlap and their kinetic and nonlocal energy."""
 
     l: int
@@ -79,7 +79,7 @@ class _Channel:
 def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     """The self-consistent atom, or the nearest to it that was found: it is only a guess."""
     shells = enumerate(shell_occupations(pseudo))
-    channels = {l: _channel(pseudo, l, filling) for l, filling in shells if filling}
+    bases = {l: _radial_basis(pseudo, l, counts) for l, counts in shells if counts}
     to_real_space = bessel(0, np.outer(_R, _Q)) * (_Q**2 * _DQ / (2 * np.pi**2))
     external_r = to_real_space @ pseudo.short_range(_Q) + (_R / CONFINING_RADIUS) ** 4
     external_r -= pseudo.valence * erf(_R / pseudo.ion_width) / _R
@@ -92,9 +92,9 @@ def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     for _ in range(_MAX_ITERATIONS):
         potential_r = external_r + _hartree(density_r * shell_volume_r)
         potential_r += evaluate(_LDA, (density_r + core_r)[None])[1][0]
-        orbitals = [one for channel in channels.values() for one in channel.solve(potential_r)]
+        orbitals = [one for basis in bases.values() for one in basis.solve(potential_r)]
         output_r = sum(
-            one.occupation / (4 * np.pi) * (channels[one.l].gaussians_ri @ one.coefficients) ** 2
+            one.occupation / (4 * np.pi) * (bases[one.l].gaussians_ri @ one.coefficients) ** 2
             for one in orbitals
         ) + np.zeros_like(_R)
         error = float(np.abs(output_r - density_r) @ shell_volume_r) / pseudo.valence
@@ -121,7 +121,7 @@ def least_cutoff(pseudo: Pseudopotential) -> int:
     return ceil(q[above_q >= RESIDUAL_KINETIC_ENERGY * pseudo.valence].max(initial=0) ** 2 / 2)
 
 
-def _channel(pseudo: Pseudopotential, l: int, occupations: list[float]) -> _Channel:
+def _radial_basis(pseudo: Pseudopotential, l: int, occupations: list[float]) -> _RadialBasis:
     sums, products = np.add.outer(_EXPONENTS, _EXPONENTS), np.outer(_EXPONENTS, _EXPONENTS)
     overlap = (2 * np.sqrt(products) / sums) ** (l + 1.5)
     fixed = (2 * l + 3) * products / sums * overlap
@@ -130,7 +130,7 @@ def _channel(pseudo: Pseudopotential, l: int, occupations: list[float]) -> _Chan
             projections = (shell.radial(_Q) * _Q**2 * _DQ) @ _gaussians_of_q(l, _Q)
             fixed += projections.T @ shell.coupling @ projections / (2 * np.pi) ** 6
     gaussians_ri = _norms(l) * _R[:, None] ** l * np.exp(-np.outer(_R**2, _EXPONENTS))
-    return _Channel(l, occupations, gaussians_ri, overlap, fixed)
+    return _RadialBasis(l, occupations, gaussians_ri, overlap, fixed)
 
 
 def _norms(l: int) -> np.ndarray:

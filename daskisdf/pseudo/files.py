@@ -42,13 +42,13 @@ def file_in_folder(symbol: str, folder: Path) -> Path:
     if not found:
         raise InputError(
             f"The folder {folder} has no UPF or GTH file for {symbol}. Add one, named like "
-            f"{symbol}.upf, or name a pseudopotential for each element in pseudopotentials."
+            f"{symbol}.upf, or name one pseudopotential per element in pseudopotentials."
         )
     if len(found) > 1:
         raise InputError(
             f"The folder {folder} has {len(found)} files for {symbol}: "
             f"{', '.join(path.name for path in found)}. "
-            "Name the file for each element in pseudopotentials."
+            "Name one file per element in pseudopotentials."
         )
     return found[0]
 

@@ -1,10 +1,9 @@
-"""From the `pseudopotentials` setting to one checked pseudopotential for each element."""
+"""From the `pseudopotentials` setting to one checked pseudopotential per element."""
 
 import logging
 from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ase.data import atomic_numbers
 
@@ -14,9 +13,7 @@ from daskisdf.pseudo.gth import read_gth
 from daskisdf.pseudo.potential import Pseudopotential, PseudoSource
 from daskisdf.pseudo.tables import entry_names, table_entry
 from daskisdf.pseudo.upf import is_upf, read_upf
-
-if TYPE_CHECKING:
-    from daskisdf.settings import Settings
+from daskisdf.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -24,8 +21,8 @@ logger = logging.getLogger(__name__)
 _FAMILIES = {"LDA": ("LDA",), "HF": ("PBE", "HF")}
 
 
-def find_sources(symbols: Iterable[str], settings: "Settings") -> dict[str, PseudoSource]:
-    """The source for each element. Whatever cannot be used is refused here."""
+def find_sources(symbols: Iterable[str], settings: Settings) -> dict[str, PseudoSource]:
+    """The source of each element. Whatever cannot be used is refused here."""
     families = _FAMILIES.get(settings.xc, ("PBE",))
     chosen = settings.pseudopotentials
     sources = {}

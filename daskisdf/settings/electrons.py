@@ -78,7 +78,7 @@ class Settings(UserModel):
     )
     omega: Annotated[float, Number(0, 100)] | None = Field(
         None,
-        description="Screening of HSE06 in 1/bohr, for the exact and the semilocal part. "
+        description="Screening of HSE06 in 1/bohr, for exact and semilocal exchange. "
         "Default: the functional's.",
     )
     ecut: Annotated[float, Cutoff(0.1, _LARGEST_CUTOFF)] = Field(
@@ -92,7 +92,7 @@ class Settings(UserModel):
     )
     pseudopotentials: Annotated[dict[str, str] | str, ByElement()] | None = Field(
         None,
-        description="For each element a GTH entry name, a GTH file or a norm-conserving UPF file; "
+        description="Per element, a GTH entry name, a GTH file or a norm-conserving UPF file; "
         "or one folder or GTH family for all. Default: GTH for the functional.",
     )
     bands: Annotated[int, Count(1, 10**6)] | None = Field(
@@ -115,7 +115,7 @@ class Settings(UserModel):
     kpts: Annotated[_Mesh, KPTS] = (1, 1, 1)
     kpts_shift: Annotated[_Mesh, KPTS_SHIFT] = (0, 0, 0)
     orbitals: Annotated[str, Choice("auto", "real", "complex")] = Field(
-        "auto", description="The type of the orbitals; auto is real wherever that is exact."
+        "auto", description="The type of the orbitals; auto is real wherever that changes nothing."
     )
     dispersion: Annotated[str, Choice("D2", aliases={"grimme-d2": "D2", "dft-d2": "D2"})] | None = (
         Field(None, description="Grimme's dispersion correction.")

@@ -7,7 +7,7 @@ from daskisdf import InputError
 from daskisdf.analysis import density_of_states
 
 
-def test_levels_count_by_their_kpoints_weight(tmp_path):
+def test_eigenvalues_count_by_their_kpoints_weight(tmp_path):
     write_store(tmp_path / "run.zarr", kind="scf", steps=0)
     result = density_of_states(tmp_path / "run.zarr", width=0.05)
     dos = result.dos.sel(spin="both")

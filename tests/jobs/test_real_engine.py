@@ -29,12 +29,12 @@ def hydrogen(store, steps, **more):
     return md(store, steps, H2, settings=HYBRID, timestep="0.3 fs", **more)
 
 
-def restored_engine(store):
+def restored_calculation(store):
     job = jobs.stored_job(store)
-    engine = BornOppenheimer(job.structure, job.settings)
+    calculation = BornOppenheimer(job.structure, job.settings)
     with RunWriter.open(store) as writer:
-        engine.restore(writer.rewind()["engine"])
-    return engine
+        calculation.restore(writer.rewind()["engine"])
+    return calculation
 
 
 def assert_same_trajectory(store, other):
@@ -75,8 +75,8 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
 
     def stop_in_step_4(progress):
         stages.append(getattr(progress, "step", None) or getattr(progress, "stage", None))
-        in_last_engine = run["mts"] == 1 or getattr(progress, "exchange_builds", 0)
-        if 3 in stages[:-1] and in_last_engine:
+        in_last_calculation = run["mts"] == 1 or getattr(progress, "exchange_builds", 0)
+        if 3 in stages[:-1] and in_last_calculation:
             sending()()
 
     assert md(store, 5, observer=stop_in_step_4, **run).last.step == 3
@@ -101,8 +101,8 @@ def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most
     np.testing.assert_equal(vars(resume(store).result), vars(first) | free)
 
     # The stored orbitals are those of that result, as the next step of a trajectory needs.
-    engine = restored_engine(store)
-    again = engine.evaluate(engine.structure.positions)
+    calculation = restored_calculation(store)
+    again = calculation.evaluate(calculation.structure.positions)
     assert first.semilocal_iterations > 0
     assert again.semilocal_iterations == 0
     assert again.exchange_builds <= 2
@@ -114,11 +114,11 @@ def test_a_crude_fit_resumes_on_the_stored_points(store):
     """Its energy cannot show that: it errs to first order in the orbitals."""
     settings = Settings(ecut="3 Ha", exchange="isdf", rank=2, **SMEARING)
     first = jobs.run_scf(SILICON, settings, ScfParameters(store=store)).result
-    engine = restored_engine(store)
-    points = np.array(engine.snapshot()["exchange_points"])
-    again = engine.evaluate(engine.structure.positions)
+    calculation = restored_calculation(store)
+    points = np.array(calculation.snapshot()["exchange_points"])
+    again = calculation.evaluate(calculation.structure.positions)
     assert len(points) == first.exchange.points
-    np.testing.assert_array_equal(engine.snapshot()["exchange_points"], points)
+    np.testing.assert_array_equal(calculation.snapshot()["exchange_points"], points)
     assert "interpolation points" in first.seconds
     assert "interpolation points" not in again.seconds
     assert again.exchange_builds <= 2

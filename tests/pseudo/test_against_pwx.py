@@ -96,12 +96,12 @@ class Dimer:
         divergence = (1j * self.g.T * flux[..., *self.miller.T]).sum(axis=1)
         return energy.mean() * self.box**3, vrho - self.on_grid(divergence, self.miller).real
 
-    def levels(self):
+    def eigenvalues(self):
         """The expectation value of our semilocal Hamiltonian in each orbital."""
         hartree = 4 * np.pi * self.density_sg.sum(axis=0) / np.where(self.q, self.q, np.inf) ** 2
         local = hartree + self.structure_factor * self.pseudo.local(self.q)
         potentials = self.on_grid(local, self.miller).real + self.exchange_correlation()[1]
-        levels = []
+        eigenvalues = []
         for path, potential in zip(
             sorted(self.save.glob("wfc*.dat"))[::-1], potentials, strict=True
         ):
@@ -118,8 +118,8 @@ class Dimer:
                 for position in self.positions:
                     overlap = projectors @ (psi * np.exp(1j * g @ position)).T
                     level += (overlap.conj() * (shell.coupling @ overlap)).sum(axis=(0, 1)).real
-            levels.extend(level)
-        return np.array(levels)
+            eigenvalues.extend(level)
+        return np.array(eigenvalues)
 
 
 @pytest.mark.parametrize(
@@ -135,14 +135,14 @@ class Dimer:
     ],
     ids=["upf1", "upf2", "gth", "f-shell", "vbc", "sg15", "dojo"],
 )
-def test_levels_of_a_solid(tmp_path, file, xc):
+def test_eigenvalues_of_a_solid(tmp_path, file, xc):
     if isinstance(file, Path) and not file.exists():
         pytest.skip("needs third-party pseudopotentials")
     text = file.read_text() if isinstance(file, Path) else file
     symbol = "La" if 'element="La"' in text else "Si"
     smeared = "nbnd=18, occupations='smearing', degauss=0.05"
     run = Dimer(tmp_path, symbol, text, xc, bond=5, box=7, ecut=10, extra=smeared)
-    assert run.levels() == pytest.approx(run.numbers("eigenvalues"), abs=2e-6)
+    assert run.eigenvalues() == pytest.approx(run.numbers("eigenvalues"), abs=2e-6)
     assert run.exchange_correlation()[0] == pytest.approx(run.numbers("etxc")[0], abs=XC_LIMIT)
 
 
@@ -156,4 +156,4 @@ def test_a_molecule_in_vacuum(tmp_path, symbol, bond, spin, xc):
     )
     assert run.exchange_correlation()[0] == pytest.approx(run.numbers("etxc")[0], abs=XC_LIMIT)
     if xc == "PBE":
-        assert run.levels() == pytest.approx(run.numbers("eigenvalues"), abs=3e-5)
+        assert run.eigenvalues() == pytest.approx(run.numbers("eigenvalues"), abs=3e-5)

@@ -26,13 +26,13 @@ def check_atom(pseudo):
 
 
 @pytest.mark.parametrize(
-    ("symbol", "levels"),
+    ("symbol", "eigenvalues"),
     [("He", [-0.5704]), ("O", [-0.8714, -0.3384]), ("Ne", [-1.3228, -0.4980])],
 )
-def test_compact_atoms_have_the_all_electron_lda_levels(symbol, levels):
-    # The confinement raises the levels by up to 0.01 Ha.
+def test_compact_atoms_have_the_all_electron_lda_eigenvalues(symbol, eigenvalues):
+    # The confinement raises the eigenvalues by up to 0.01 Ha.
     energies = [orbital.energy for orbital in solve_atom(entry(symbol)).orbitals]
-    assert_allclose(energies, levels, atol=0.015)
+    assert_allclose(energies, eigenvalues, atol=0.015)
 
 
 @pytest.mark.parametrize(

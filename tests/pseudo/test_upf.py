@@ -123,7 +123,7 @@ def test_a_damaged_file_is_refused_or_read_unchanged(version):
         ("Si_NCSR_ONCVPSP_v0.5_dojo.upf", "PBE", True),
     ],
 )
-def test_published_silicon_files_have_the_levels_of_the_gth_entry(name, family, has_core):
+def test_published_silicon_files_have_the_eigenvalues_of_the_gth_entry(name, family, has_core):
     pseudo = read(public(name))
     assert (pseudo.family, pseudo.has_core) == (family, has_core)
     table = parse("Si", table_entry("Si", "GTH-PADE"))
