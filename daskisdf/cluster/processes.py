@@ -85,7 +85,7 @@ def _quiet() -> Any:
     return silence_logging_cmgr(logging.CRITICAL)
 
 
-def _answer(pipe: Pipe) -> Addresses | str:
+def _answer(pipe: Any) -> Addresses | str:
     try:
         return pipe.recv()
     except EOFError:

@@ -1,9 +1,9 @@
 """The Dask scheduler that we start."""
 
-import os
-import signal
+from contextlib import suppress
 from typing import Any
 
+import psutil
 from distributed import Scheduler
 
 from daskisdf.cluster.recorder import serve_on_demand
@@ -13,7 +13,8 @@ class TunedScheduler(Scheduler):
     """A scheduler for chains of short tasks. With `local_workers` they are on its machine."""
 
     def __init__(self, local_workers: bool, http_prefix: str = "/", **options: Any) -> None:
-        super().__init__(**options | {"dashboard": False}, http_prefix=http_prefix)
+        options["dashboard"] = False
+        super().__init__(**options, http_prefix=http_prefix)
         self._local_workers = local_workers
         self.handlers["worker_names"] = lambda: [str(name) for name in self.aliases]
         self.page_path = serve_on_demand(self, http_prefix)
@@ -27,6 +28,7 @@ class TunedScheduler(Scheduler):
     async def restart_workers(self, workers: Any = None, **options: Any) -> Any:
         """Dask calls this for workers that hang. Local ones have no nanny to kill them."""
         if self._local_workers:
-            for address in self.workers.keys() & (workers or self.workers):
-                os.kill(self.workers[address].pid, signal.SIGKILL)
+            for address in self.workers.keys() & (self.workers if workers is None else workers):
+                with suppress(psutil.NoSuchProcess):
+                    psutil.Process(self.workers[address].pid).kill()
         return await super().restart_workers(workers, **options)
