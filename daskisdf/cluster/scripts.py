@@ -25,7 +25,8 @@ def make_job(description: Description, keys: Keys, scheduler: str, name: str) ->
     config = jobqueue_config(description.system)
     python = config.get("python") or _quoted(sys.executable)
     python = _path(description.python) if description.python else python
-    variables = (f"DASK_{_variable(key)}={value}" for key, value in WORKER.dask_config)
+    spelling = str.maketrans({".": "__", "-": "_"})
+    variables = (f"DASK_{k.upper().translate(spelling)}={v}" for k, v in WORKER.dask_config)
     prologue = description.job_script_prologue
     if "job_script_prologue" not in description.model_fields_set:
         prologue = config.get("job_script_prologue", ())
@@ -59,10 +60,6 @@ def job_script(job: Any, description: Description) -> str:
     return re.sub(
         r"(?m)^Arguments = .*", lambda line: line[0].replace("$", "$(DOLLAR)"), job.job_script()
     )
-
-
-def _variable(key: str) -> str:
-    return key.upper().replace(".", "__").replace("-", "_")
 
 
 def _arguments(description: Description, keys: Keys, users: list[str]) -> list[str]:

@@ -39,9 +39,10 @@ def network():
 
     Node n hangs on `port<n>` of the hub's bridge. Nothing leads to the machine's own network.
     """
-    tools = all(map(shutil.which, ("ip", "unshare", "nsenter")))
-    allowed = tools and subprocess.run(["unshare", "--net", "true"], check=False).returncode == 0
-    need(allowed, "iproute2, and the right to make network namespaces")
+    need(all(map(shutil.which, ("ip", "unshare", "nsenter"))), "iproute2 and util-linux")
+    links = "ip link add type bridge && ip link add type veth"
+    refused, reason = subprocess.getstatusoutput(f"unshare --net sh -c '{links}'")
+    need(not refused, f"a network namespace with a bridge and veth links ({reason})")
 
     def namespace(pid):
         with suppress(OSError):

@@ -95,7 +95,7 @@ def test_a_cut_link_between_nodes_leaves_the_trajectory_unchanged(network, tmp_p
         subprocess.run([*inside(hub), "ip", "link", "set", "port1", "down"], check=True)
         messages = run.communicate(timeout=600)[1]
         assert run.returncode == 0, messages
-    assert "Going back to the last checkpoint" in messages
+    assert re.search(r"(?s)Running on 3 workers.*Going back to the last checkpoint", messages)
     assert_same("nodes.zarr", "threads.zarr")
     for n in range(len(nodes)):
         (log,) = tmp_path.glob(f"daskisdf-jobs/*/job{n}.sh.log")
