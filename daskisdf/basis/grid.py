@@ -33,6 +33,12 @@ def fast_grid(cell: np.ndarray, cutoff: float, any_centre: bool = False) -> Shap
     return n1, n2, n3
 
 
+def highest_cutoff(cell: np.ndarray, shape: Shape, any_centre: bool = False) -> float:
+    """The cutoff in Ha, rounded down to 0.01, up to which a grid holds all plane waves."""
+    halves = np.divide(shape, 2) if any_centre else np.add(shape, 1) // 2
+    return math.floor(100 * (halves / sphere_reach(cell, 1)).min() ** 2 * (1 - 1e-6)) / 100
+
+
 def fractional_points(shape: Shape, indices: np.ndarray) -> np.ndarray:
     """The fractional coordinates of flat grid indices."""
     return np.stack(np.unravel_index(indices, shape), axis=1) / np.array(shape)

@@ -138,7 +138,8 @@ class PlaneWaves:
 
     def summed_squares(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """sum_n w_n |f_n(r)|^2 on the grid."""
-        used, weights = coefficients[weights != 0], matched(weights[weights != 0], coefficients)
+        used = coefficients if weights.all() else coefficients[weights != 0]
+        weights = matched(weights[weights != 0], coefficients)
         transform, total = Transform(self.plan, used), np.zeros(self.points, weights.dtype)
         for batch in batches(len(used), self.points):
             total += np.dot(weights[batch], squared_modulus(transform.to_grid(used[batch])))

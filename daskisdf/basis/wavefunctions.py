@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 
 from daskisdf.basis.basis import Basis, OrbitalBasis
 from daskisdf.basis.density import Density
+from daskisdf.basis.grid import Shape
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.errors import InputError
 from daskisdf.parallel.algebra import orthonormalize, with_precision
@@ -61,11 +62,11 @@ class Orbitals:
         """The occupations with which the bands act in exchange. Smearing makes some negative."""
         return np.where(abs(self.occupations) > NEGLIGIBLE_OCCUPATION, self.occupations, 0)
 
-    def density(self) -> Delayed:
-        """The volume times the density of these bands, on the grid."""
-        bands = by_band(self.coefficients)
+    def summed_squares(self, shape: Shape) -> Delayed:
+        """The volume times the density of these bands, on a grid of some `shape`."""
+        pw, bands = self.plane_waves.on_grid(shape), by_band(self.coefficients)
         weights = EachBlock(self.electrons[span] for span in spans(bands.chunks[0]))
-        return sum_blocks("density", PlaneWaves.summed_squares, self.plane_waves, bands, weights)
+        return sum_blocks("density", PlaneWaves.summed_squares, pw, bands, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +157,17 @@ class Wavefunctions:
         return self.replace(coefficients=evaluate(wide))
 
     def density(self) -> Density:
-        sums = [defer("density", add, *map(Orbitals.density, same)) for same in self.by_spin()]
-        values, pw = np.array(evaluate(sums)), self.basis.density
+        pw = self.basis.density
+        return Density(pw, pw.from_grid(self.density_on_grid(pw.shape)))
+
+    def density_on_grid(self, shape: Shape) -> np.ndarray:
+        """Electrons per bohr^3 of each spin, on any grid that holds the orbitals."""
+        sums = [[each.summed_squares(shape) for each in same] for same in self.by_spin()]
+        values = np.array(evaluate([defer("density", add, *each) for each in sums]))
         # Scaled to the electrons, as rounding in single precision must not charge the cell.
         for of_spin, electrons in zip(values, self.electrons_by_spin, strict=True):
-            of_spin *= electrons / (of_spin.mean() * pw.volume) if electrons else 0.0
-        return Density(pw, pw.from_grid(values))
+            of_spin *= electrons / (of_spin.mean() * self.basis.density.volume) if electrons else 0
+        return values
 
 
 def load_functions(basis: Basis, name: str, saved: Mapping[str, Any]) -> list[da.Array]:

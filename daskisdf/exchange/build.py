@@ -42,18 +42,16 @@ class SpinFit(Protocol):
     def pairs_of(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout) -> Pairs:
         """The pairs to fit, on the exchange grid."""
 
-    def apply(self) -> list[da.Array]:
-        """K times the orbitals of each k-point, evaluated."""
+    def apply(self, robust: bool = True) -> list[da.Array]:
+        """K times the orbitals of each k-point; if `robust`, right to second order between them."""
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
 
-    def doubly_fitted_energy(self) -> float | None:
-        """The energy with both pair densities fitted, or None if `apply` has allowed for it."""
-
 
 class ExchangeMethod(Protocol):
-    def build(self, psi: Wavefunctions) -> Build: ...
+    def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
+        """K times `psi`. Unless it `may_be_last` in the SCF, its energy can be rough."""
 
     def finish(self) -> tuple[float, dict[str, Any]]:
         """End an SCF: the correction to the last build's energy, and its fields of the report."""

@@ -29,7 +29,7 @@ class DirectExchange:
     interaction: Interaction
     layout: Layout
 
-    def build(self, psi: Wavefunctions) -> Build:
+    def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
         return Build(evaluate([array for same in psi.by_spin() for array in self._apply(same)]))
 
     def finish(self) -> tuple[float, dict[str, Any]]:

@@ -21,6 +21,7 @@ from daskisdf.exchange.selection import choose_cutoff, pair_waves
 from daskisdf.functionals import Functional
 from daskisdf.progress import Timer
 from daskisdf.settings import Settings
+from daskisdf.structure import Structure
 
 logger = logging.getLogger(__name__)
 
@@ -47,21 +48,21 @@ class Exchange:
         functional: Functional,
         settings: Settings,
         method: str,
-        atoms: int,
+        structure: Structure,
         timer: Timer,
         trajectory: bool = False,
         saved: Mapping[str, Any] | None = None,
     ) -> None:
         self._basis, self._settings = basis, settings
         self._interaction = partial(interaction_of, basis, functional, settings)
-        self._atoms, self._timer, self._trajectory = atoms, timer, trajectory
+        self._structure, self._timer, self._trajectory = structure, timer, trajectory
         self._saved: dict[str, Any] = {"method": method, **(saved or {})}
         self._method: ExchangeMethod | None = None
 
-    def build(self, psi: Wavefunctions) -> Build:
+    def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
         with self._timer("exchange"):
             self._method = self._method or self._choose(psi)
-            return self._method.build(psi)
+            return self._method.build(psi, may_be_last)
 
     def finish(self) -> tuple[float, dict[str, Any]]:
         """End an SCF: the correction to the last build's energy, and the fields of the report."""
@@ -88,7 +89,7 @@ class Exchange:
         if "cutoff" not in self._saved:
             cutoff = 4 * settings.ecut
             if settings.exchange_cutoff == "auto":
-                cutoff = choose_cutoff(psi, self._interaction(cutoff), self._atoms, settings.seed)
+                cutoff = choose_cutoff(psi, self._interaction(cutoff), len(self._structure), settings.seed)
             elif not isinstance(settings.exchange_cutoff, str):
                 cutoff = settings.exchange_cutoff
             self._saved["cutoff"] = cutoff
@@ -97,7 +98,7 @@ class Exchange:
         interaction = self._interaction(self._saved["cutoff"])
         if self._saved["method"] == "exact":
             return DirectExchange(interaction, basis.layout)
-        arguments = (settings, self._atoms, self._timer, self._trajectory, self._saved)
+        arguments = (settings, self._structure, self._timer, self._trajectory, self._saved)
         return IsdfExchange(self._kind(psi), interaction, basis.layout, *arguments)
 
     def _kind(self, psi: Wavefunctions) -> type[SpinFit]:

@@ -18,7 +18,8 @@ class Interaction:
     """`fraction` x v(q+G) / volume, where the volume is that of all the mesh's cells.
 
     The pair densities are expanded in the real plane waves `pairs`, on their grid. The mixing
-    fraction enters here and nowhere else.
+    fraction enters here and nowhere else. A build may leave out the pairs of points that lie
+    furthest apart, up to a `negligible` energy in Ha.
     """
 
     pairs: PlaneWaves
@@ -27,6 +28,7 @@ class Interaction:
     omega: float
     ecut: float
     divergence: str
+    negligible: float = 0.0
 
     def on_waves(self) -> np.ndarray:
         """The kernel at q = 0, for each coefficient of a pair density."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from daskisdf.basis.basis import Basis
-from daskisdf.basis.grid import Shape, fast_grid, sphere_reach
+from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
 from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.isdf.kmesh.fit import points_factor
@@ -52,10 +52,7 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     order = np.argsort(-pw.kinetic)
     lost = int(np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms))
     needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
-    lengths = np.array(_grid(basis, needed))
-    halves = (lengths + 1) // 2 if basis.mesh.is_gamma else lengths / 2
-    held = halves / sphere_reach(pw.cell, 1)
-    highest = math.floor(100 * held.min() ** 2 * (1 - 1e-6)) / 100
+    highest = highest_cutoff(pw.cell, _grid(basis, needed), not basis.mesh.is_gamma)
     return float(min(max(needed, highest), 4 * full.ecut))
 
 

@@ -59,12 +59,12 @@ class Hamiltonian:
     def operators(self, bases: Sequence[OrbitalBasis], single: bool) -> list[Operator]:
         """H over the k-points of `bases` within spins, for orbitals in either precision."""
         on_grid = self.potential.density.plane_waves.to_grid(self.potential.coefficients)
-        operators = [
-            sum((term.operator(basis, single) for term in self.orbital_terms), local)
-            for values in (share("potential", each) for each in on_grid)
-            for basis in bases
-            for local in [Operator(basis, potential=values)]
-        ]
+        return self.added_to(local_operators(on_grid, bases), single)
+
+    def added_to(self, local: Sequence[Operator], single: bool) -> list[Operator]:
+        """The `local` operator of each spin and k-point, plus all the terms that are not local."""
+        terms = self.orbital_terms
+        operators = [sum((x.operator(each.basis, single) for x in terms), each) for each in local]
         return [a + b for a, b in zip(operators, self.ace, strict=True)] if self.ace else operators
 
     def apply(self, psi: Wavefunctions) -> list[da.Array]:
@@ -80,3 +80,9 @@ class Hamiltonian:
         """The Hellmann-Feynman forces in Ha/bohr, if the potential is that of `psi`."""
         forces = [term.forces(self.potential.density) for term in self.density_terms]
         return np.asarray(sum(forces + [term.forces(psi) for term in self.orbital_terms]))
+
+
+def local_operators(on_grid: np.ndarray, bases: Sequence[OrbitalBasis]) -> list[Operator]:
+    """Multiplication by each spin's potential `on_grid`, over k-points within spins."""
+    potentials = [share("potential", each) for each in on_grid]
+    return [Operator(basis, potential=each) for each in potentials for basis in bases]

@@ -7,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.fft import batches
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap, with_precision
@@ -48,9 +49,9 @@ class Operator(Lazy):
         return map_blocks("hamiltonian", _apply, psi, diagonal, v_psi, *self._projected(psi))
 
     def expectations(self, psi: da.Array) -> Delayed:
-        """<psi_n|operator|psi_n> of each band in Ha, for an operator without a potential."""
-        diagonal = sum_blocks("energy", kernels.weighted_norms, psi, self.basis.cut(self.diagonal))
-        return defer("energy", _expectations, diagonal, *self._projected(psi)[1:])
+        """<psi_n|operator|psi_n> / <psi_n|psi_n> in Ha, for an operator without a potential."""
+        sums = sum_blocks("energy", _diagonal_and_norms, psi, self.basis.cut(self.diagonal))
+        return defer("energy", _expectations, sums, *self._projected(psi)[1:])
 
     def _projected(self, psi: da.Array) -> tuple[list[da.Array], list[Delayed], list[np.ndarray]]:
         """The vectors of each projection, their overlaps with `psi`, and their weights."""
@@ -76,8 +77,15 @@ def _apply(
     return result
 
 
+def _diagonal_and_norms(psi: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """In double precision: in single, the many small terms of a sum are lost."""
+    weights = np.column_stack([diagonal, np.ones(len(diagonal))])
+    squares = (kernels.squared_modulus(kernels.widened(psi[x])) for x in batches(*psi.shape))
+    return np.concatenate([each @ weights for each in squares]).T
+
+
 def _expectations(
-    diagonal: np.ndarray, overlaps: list[np.ndarray], weights: list[np.ndarray]
+    sums: np.ndarray, overlaps: list[np.ndarray], weights: list[np.ndarray]
 ) -> np.ndarray:
     pairs = zip(weights, overlaps, strict=True)
-    return sum((weight @ kernels.squared_modulus(each) for weight, each in pairs), diagonal)
+    return sum((weight @ kernels.squared_modulus(x) for weight, x in pairs), sums[0]) / sums[1]

@@ -10,20 +10,19 @@ from operator import getitem
 
 import dask.array as da
 import numpy as np
-import scipy.linalg
 
 from daskisdf.basis.grid import Shape
 from daskisdf.isdf import kernels
 from daskisdf.isdf.fit import balanced_samples
 from daskisdf.isdf.pairs import Pairs
-from daskisdf.isdf.patches import Patch, patches_of
+from daskisdf.isdf.patches import Boxes, Patch, patches_of
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import EachBlock, assemble, blocks, defer, map_blocks
-from daskisdf.parallel.kernels import matched
+from daskisdf.parallel.kernels import inverse_cholesky, matched
 from daskisdf.parallel.layouts import Layout, spans
 from daskisdf.parallel.tiled import whole
 
-_NEIGHBOURS_FOR_EACH_RANK = 24
+_NEIGHBOURS_PER_RANK = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,27 +30,15 @@ class LocalFit:
     """`samples` and `amplification` are those of a `Fit`. The pairs must have real vectors."""
 
     samples: list[da.Array]
+    boxes: Boxes
     patches: list[tuple[Patch, ...]]
     vectors: da.Array
     amplification: float
-
-    @property
-    def tiles(self) -> list[slice]:
-        return spans([tile.shape[1] for tile in self.samples])
-
-    def dense(self, tile: slice) -> da.Array:
-        """The vectors of a tile of points, on the whole grid."""
-        arguments = (self.vectors, EachBlock(self.patches), tile)
-        return map_blocks("vectors", _dense, *arguments, rows=tile.stop - tile.start)
 
     def missed(self, functions: da.Array, at_points: list[object]) -> da.Array:
         """`functions` less their interpolation from their values at each tile's points."""
         arguments = (functions, self.vectors, EachBlock(self.patches), at_points)
         return map_blocks("probes", _missed, *arguments)
-
-    def near(self) -> tuple[EachBlock, EachBlock]:
-        """For each chunk, the tiles of samples that it uses, and the indices of their points."""
-        return _near(self.samples, self.patches)
 
 
 def fit_locally(
@@ -59,7 +46,7 @@ def fit_locally(
 ) -> LocalFit:
     samples = evaluate(balanced_samples(pairs, points, layout)[0])
     rows = pairs.values.chunks[1]
-    patches = patches_of(points, _neighbours(pairs, len(points)), shape, cell, rows)
+    boxes, patches = patches_of(points, _neighbours(pairs, len(points)), shape, cell, rows)
     tiles, known = _near(samples, patches)
     chunks = zip(blocks(pairs.values), patches, tiles.values, known.values, strict=True)
     fitted = [defer("local-fit", _fit_chunk, *each, pairs.left, pairs.right) for each in chunks]
@@ -71,15 +58,16 @@ def fit_locally(
         np.finfo(pairs.values.dtype).dtype,
     )
     vectors, largest = evaluate(vectors, [defer("local-fit", getitem, each, 1) for each in fitted])
-    return LocalFit(samples, patches, vectors, max(largest))
+    return LocalFit(samples, boxes, patches, vectors, max(largest))
 
 
 def _neighbours(pairs: Pairs, points: int) -> int:
     """In proportion to the rank, so that they cover the same region at every rank."""
-    return min(points, max(round(_NEIGHBOURS_FOR_EACH_RANK * points / pairs.mean_size), 1))
+    return min(points, max(round(_NEIGHBOURS_PER_RANK * points / pairs.mean_size), 1))
 
 
 def _near(samples: list[da.Array], patches: list[tuple[Patch, ...]]) -> tuple[EachBlock, EachBlock]:
+    """For each chunk, the tiles of samples that it uses, and the indices of their points."""
     tile_of = np.repeat(np.arange(len(samples)), [tile.shape[1] for tile in samples])
     used = [np.unique([tile_of[patch.neighbours] for patch in chunk]) for chunk in patches]
     return (
@@ -101,21 +89,12 @@ def _fit_chunk(
     vectors = np.empty((count, values.shape[1]), values.real.dtype)
     for patch in patches:
         samples = by_point[np.searchsorted(known, patch.neighbours)].T
-        lower = np.linalg.cholesky(kernels.gram_tile(samples, samples, left, right, True, True))
-        inverse = scipy.linalg.lapack.dtrtri(lower.T, overwrite_c=True)[0].T
+        inverse = inverse_cholesky(kernels.gram_tile(samples, samples, left, right, True, True)).T
         amplification = max(amplification, float(np.linalg.norm(inverse) / np.sqrt(count)))
         sides = kernels.pair_overlaps(values.take(patch.grid, axis=1), samples, left, right, True)
         inverse = matched(inverse, sides)
         np.matmul(inverse.T, inverse @ sides, out=vectors[:, patch.columns])
     return vectors, amplification
-
-
-def _dense(vectors: np.ndarray, patches: Sequence[Patch], tile: slice) -> np.ndarray:
-    dense = np.zeros((tile.stop - tile.start, vectors.shape[1]), vectors.dtype)
-    for patch in patches:
-        which, rows = patch.among(tile)
-        dense[rows[:, None], patch.grid] = vectors[which, patch.columns]
-    return dense
 
 
 def _missed(

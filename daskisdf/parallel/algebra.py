@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
-import scipy.linalg
 from dask.delayed import Delayed
 
 from daskisdf.parallel import kernels
@@ -23,7 +22,7 @@ def combine(sets: Sequence[da.Array], coefficients: np.ndarray | Delayed, count:
 
 def orthonormalize(functions: da.Array) -> da.Array:
     """Gram-Schmidt, so that no function takes anything from a later one."""
-    transform = defer("cholesky", _inverse_factor, overlap(functions, functions))
+    transform = defer("cholesky", kernels.inverse_cholesky, overlap(functions, functions))
     return combine([functions], transform, functions.shape[0])
 
 
@@ -32,7 +31,3 @@ def with_precision(functions: da.Array, single: bool) -> da.Array:
     if dtype == functions.dtype:
         return functions
     return map_blocks("precision", np.asarray, functions, dtype, dtype=dtype)
-
-
-def _inverse_factor(gram: np.ndarray) -> np.ndarray:
-    return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+_SMALL = 40
+
 
 def is_single(dtype: DTypeLike) -> bool:
     return np.dtype(dtype) in (np.float32, np.complex64)
@@ -34,6 +36,18 @@ def squared_modulus(values: np.ndarray) -> np.ndarray:
 
 def hermitian_part(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.conj().T) / 2
+
+
+def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The upper triangle U with U^H matrix U = 1, by halves, so that products do the work."""
+    if len(matrix) <= _SMALL:
+        return np.linalg.inv(np.linalg.cholesky(matrix).conj().T)
+    half, inverse = len(matrix) // 2, np.zeros_like(matrix)
+    first = inverse[:half, :half] = inverse_cholesky(matrix[:half, :half])
+    coupling = first.conj().T @ matrix[:half, half:]
+    inverse[half:, half:] = inverse_cholesky(matrix[half:, half:] - coupling.conj().T @ coupling)
+    inverse[:half, half:] = -(first @ coupling) @ inverse[half:, half:]
+    return inverse
 
 
 def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.parallel.graph import Chunks, assemble, blocks, defer
 from daskisdf.parallel.workers import active_client, resources
@@ -106,6 +107,13 @@ def adopt(array: da.Array | np.ndarray, rows: tuple[int, ...]) -> da.Array:
     # A fresh name: a cluster may still know the old one, as data without a history.
     pieces = [(block,) for block in blocks(lazy.rechunk(chunks, method="tasks"))]
     return assemble("load", np.ascontiguousarray, pieces, chunks, array.dtype)
+
+
+def dealt(label: str, sources: list[Delayed], count: int) -> list[list[Delayed]]:
+    """For each of `count` blocks its own item of every source, or on threads the whole sources."""
+    if active_client() is None:
+        return [sources] * count
+    return [[defer(f"{label}-split", getitem, x, block) for x in sources] for block in range(count)]
 
 
 def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:

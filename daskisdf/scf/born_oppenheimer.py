@@ -10,7 +10,8 @@ import numpy as np
 from daskisdf.basis.density import Density
 from daskisdf.errors import ConvergenceError
 from daskisdf.exchange.exchange import Exchange
-from daskisdf.parallel.execution import one_blas_thread
+from daskisdf.hamiltonian.operator import Operator
+from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.workers import using_threads
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource, find_sources
@@ -99,7 +100,13 @@ class BornOppenheimer:
             if not self._warned and (text := occupation_warning(calculation, converged, not start)):
                 logger.warning(text)
                 self._warned = True
-        self.history = history.after(self._frame(structure, converged.state), guide)
+            frame, state = self._frame(structure, converged.state), converged.state
+            # K psi holds the model's defect or not, so all frames must come from one inner loop.
+            usual = state.mixed != bool(self.setup.sizes.past_steps)
+            if self._trajectory and state.hamiltonian.ace and usual and not guide:
+                k_psi = map(Operator.apply, state.hamiltonian.ace, state.psi.coefficients)
+                frame = replace(frame, k_psi=evaluate(list(k_psi)))
+        self.history = history.after(frame, guide)
         self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
         self._check, self._running = check, None
         return result
@@ -131,7 +138,7 @@ class BornOppenheimer:
             if setup.functional.exact_fraction:
                 rest = (
                     setup.sizes.exchange,
-                    atoms,
+                    structure,
                     monitor.timer,
                     self._trajectory,
                     self._exchange,
@@ -167,7 +174,7 @@ class BornOppenheimer:
         if start is None:
             return atomic_guess(self.setup, structure)
         coefficients = start.deformation + atomic_density(self.setup, structure).coefficients
-        return Guess(start.psi, Density(self.setup.basis.density, coefficients), start.cold)
+        return Guess(start.psi, Density(self.setup.basis.density, coefficients), start.cold, start.k_psi)
 
     def _frame(self, structure: Structure, state: Iteration) -> Frame:
         free_atoms = atomic_density(self.setup, structure).coefficients

@@ -1,35 +1,38 @@
 """One SCF in two levels: exact exchange outside, the density inside (arXiv:2208.07731)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from daskisdf.basis.density import Density
 from daskisdf.basis.wavefunctions import Wavefunctions, has_empty_bands
 from daskisdf.exchange.exchange import Exchange
+from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.scf.davidson import Davidson
 from daskisdf.scf.gap import GAP, gap_of, probe_gap
 from daskisdf.scf.guess import Guess, atomic_guess
 from daskisdf.scf.loop import Iteration, iterate_density
+from daskisdf.scf.minimizer import Minimizer
 from daskisdf.scf.mixing import Mixer, MixingOptions
 from daskisdf.scf.monitor import Monitor
-from daskisdf.scf.occupations import OccupationScheme
-from daskisdf.scf.outer import ExchangeLoop
+from daskisdf.scf.occupations import OccupationScheme, levelled
+from daskisdf.scf.outer import DefectLoop, ExchangeLoop
 from daskisdf.scf.setup import Setup
 from daskisdf.structure import Structure
 
 
-@dataclass(frozen=True)
+@dataclass
 class ScfOptions:
     single_precision: float = 1e-10  # the least error that it can reach, in Ha per electron
-    semilocal_error: float = 1e-5  # where the semilocal stage of a hybrid ends, in Ha per electron
+    semilocal_error: float = 1e-5  # where the semilocal stage ends, in Ha per electron
     semilocal_iterations: int = 7  # or after so many, with fixed occupations: it may have no gap
     semilocal_width: float = 0.01  # of the Gaussian smearing that it then gets, in Ha
+    window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
     inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
     inner_share: float = 0.4  # of the tolerance, left to the last round
     # An error of the density turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
+    longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
+    predicted_share: float = 1.0
 
 
 SCF = ScfOptions()
@@ -37,15 +40,24 @@ SCF = ScfOptions()
 
 @dataclass(frozen=True, eq=False)
 class Converged:
-    """The last iteration, its energy of exact exchange, and the error that is left, in Ha."""
+    """The last iteration, and the `hamiltonian` at the density of its orbitals `psi`.
+
+    The energy of exact exchange and the error that is left are in Ha.
+    """
 
     state: Iteration
+    psi: Wavefunctions
+    hamiltonian: Hamiltonian
     exchange_energy: float
     error: float
 
 
 class Calculation:
-    """The ground state at one set of positions, from a guess that it is handed."""
+    """The ground state at one set of positions, from a guess that it is handed.
+
+    The inner loop is the minimizer for a large insulator without empty bands. Otherwise, and if
+    that falters, it is the eigensolver with the mixer.
+    """
 
     def __init__(
         self,
@@ -59,25 +71,31 @@ class Calculation:
         self.monitor, self._dynamics = monitor, dynamics
         self.hamiltonian = setup.hamiltonian(structure)
         self._eigensolver = Davidson(monitor.tolerance * len(structure))
-        self._mixer = Mixer(
-            setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings)
-        )
+        self._mixer = Mixer(setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings))
+        self._minimizer: Minimizer | None = None
         self._rounding = SCF.single_precision * setup.sizes.electrons
 
     def run(self, guess: Guess) -> Converged:
-        if self.exchange is None:
-            state = self._converge(self.hamiltonian, guess.psi, guess.density, self._target(1))
-            return Converged(state, 0.0, state.error)
-        if guess.cold:
-            guess = self._semilocal_stage(guess)
-        return self._hybrid_stage(self.exchange, guess.psi, guess.density)
+        """`guess` is used up: its orbitals are freed as soon as there are better ones."""
+        sizes, timer = self.setup.sizes, self.monitor.timer
+        if sizes.past_steps and not has_empty_bands(guess.psi.occupations):
+            with timer("potential"):
+                model = CoarseModel(self._semilocal_hamiltonian().at(guess.density), self.setup.basis)
+            self._minimizer = Minimizer(model, sizes.scheme, timer, sizes.past_steps)
+        if guess.cold and (self.exchange or self._minimizer):
+            self._semilocal_stage(guess)
+        while self.exchange or self._minimizer:
+            if converged := self._rounds(guess):
+                return converged
+            self._minimizer = None
+        return self._finish(self._converge(self.hamiltonian, guess, self._target(1)), None)
 
     def semilocal_gap(self, state: Iteration) -> float:
         """The gap of the semilocal Hamiltonian above the occupied orbitals of `state`, in Ha."""
         hamiltonian, pools = state.hamiltonian, len(self.setup.sizes.scheme.electrons)
-        if hamiltonian.ace:
-            hamiltonian = self._semilocal_hamiltonian().at(state.density)
-        with self.monitor.timer("eigensolver"):
+        with self.monitor.timer("gap"):
+            if hamiltonian.ace or not state.mixed:
+                hamiltonian = self._semilocal_hamiltonian().at(state.density)
             return probe_gap(hamiltonian, state.psi, self.setup.settings.seed, pools)
 
     def gap(self, state: Iteration) -> float:
@@ -88,42 +106,63 @@ class Calculation:
     def _semilocal_hamiltonian(self) -> Hamiltonian:
         return self.hamiltonian.with_term(self.setup.semilocal(self.structure))
 
-    def _semilocal_stage(self, guess: Guess) -> Guess:
-        """Rough semilocal orbitals. If they have no gap, smearing leaves the hybrid to open it."""
+    def _semilocal_stage(self, guess: Guess) -> None:
+        """Make `guess` rough semilocal orbitals. If they have no gap, a hybrid is to open it."""
         sizes, hamiltonian = self.setup.sizes, self._semilocal_hamiltonian()
         target = SCF.semilocal_error * sizes.electrons
         most = None if sizes.scheme.smearing else SCF.semilocal_iterations
-        state = self._converge(hamiltonian, guess.psi, guess.density, target, most=most)
-        if most and self.gap(state) < GAP.closed:
-            more = 0 if has_empty_bands(state.psi.occupations) else GAP.bands
-            psi = atomic_guess(self.setup, self.structure, more).psi if more else state.psi
-            psi = replace(psi, bands=psi.orbitals[0].bands)
+        if self._minimizer:
+            guess.psi = self._minimizer.first_orbitals(guess.psi)
+        state = self._converge(hamiltonian, guess, target, most=most)
+        if not most or self.gap(state) >= GAP.closed:
+            return
+        self._minimizer = None
+        if self.exchange:
+            if not has_empty_bands(guess.psi.occupations):
+                guess.psi = atomic_guess(self.setup, self.structure, GAP.bands).psi
+            guess.psi = replace(guess.psi, bands=guess.psi.orbitals[0].bands)
             smeared = replace(sizes.scheme, smearing="gaussian", width=SCF.semilocal_width)
-            state = self._converge(
-                hamiltonian, psi, state.density, target, scheme=smeared, most=most
-            )
-        return Guess(replace(state.psi, bands=sizes.bands), state.density, cold=False)
+            state = self._converge(hamiltonian, guess, target, scheme=smeared, most=most)
+            psi = state.psi.replace(occupations=levelled(state.psi, state.occupations, SCF.window))
+            guess.psi = replace(psi, bands=sizes.bands)
 
-    def _hybrid_stage(self, exchange: Exchange, psi: Wavefunctions, density: Density) -> Converged:
-        """Each build shows the error of the round before it, and is followed by a round of its own.
+    def _rounds(self, guess: Guess) -> Converged | None:
+        """The outer loop; None if the minimizer falters.
 
+        Each build shows the error of the round before it, and is followed by a round of its own.
         Ending on a build would waste it. In dynamics the steps would then take turns between a
-        larger and a smaller error, which the extrapolation turns into a drift.
+        larger and a smaller error, which the extrapolation turns into a drift. A guess that
+        predicts K psi stands in for the first build.
         """
-        loop = ExchangeLoop(self._eigensolver, self.setup.sizes.scheme)
-        tolerance, target = self._eigensolver.tolerance, self._target(SCF.inner_share)
-        while True:
-            build = exchange.build(psi)
-            self.monitor.builds += 1
-            with self.monitor.timer("exchange"):
-                hamiltonian = self.hamiltonian.with_exchange(loop.operators(psi, build))
-            final = build.settled and loop.has_estimate and loop.error + target <= tolerance
-            state = self._converge(hamiltonian, psi, density, target, loop, final)
+        exchange, monitor, loop = self.exchange, self.monitor, self._outer_loop()
+        target = self._target(SCF.inner_share)
+        allowed = self._eigensolver.tolerance * (SCF.predicted_share if guess.k_psi else 1) - target
+        most = SCF.longest_round if self._minimizer else None
+        while not loop.is_stuck:
+            if guess.k_psi:
+                with monitor.timer("ace"):
+                    ace, final, guess.k_psi = loop.predicted(guess.psi, guess.k_psi), False, None
+            else:
+                build = exchange and exchange.build(guess.psi, loop.may_end(allowed))
+                monitor.builds += bool(build)
+                with monitor.timer("ace"):
+                    ace, final = loop.operators(guess.psi, build), not build or build.settled
+                final &= loop.has_estimate and loop.error <= allowed
+                del build
+            began = len(monitor.stages)
+            state = self._converge(self.hamiltonian.with_exchange(ace), guess, target, loop, final, most=most)
+            if most and len(monitor.stages) - began >= most:
+                break
             if final:
-                with self.monitor.timer("exchange"):
-                    return Converged(state, loop.energy_of(state.psi), loop.error + state.error)
+                return self._finish(state, loop)
             loop.learn(state)
-            psi, density = state.psi, state.density
+        return None
+
+    def _outer_loop(self) -> ExchangeLoop:
+        parts, fraction = (self._eigensolver, self.setup.sizes.scheme), self.setup.functional.exact_fraction
+        if self._minimizer:
+            return DefectLoop(*parts, self._minimizer.model, self.hamiltonian, fraction)
+        return ExchangeLoop(*parts)
 
     def _target(self, share: float) -> float:
         target = share * self._eigensolver.tolerance
@@ -133,27 +172,49 @@ class Calculation:
     def _converge(
         self,
         hamiltonian: Hamiltonian,
-        psi: Wavefunctions,
-        density: Density,
+        guess: Guess,
         target: float,
         loop: ExchangeLoop | None = None,
         final: bool = True,
         scheme: OccupationScheme | None = None,
         most: int | None = None,
     ) -> Iteration:
-        """One density loop, which goes over to double precision when single can do no more."""
-        monitor, eigensolver = self.monitor, replace(self._eigensolver, target=target)
-        parts = (eigensolver, scheme or self.setup.sizes.scheme, self._mixer, monitor.timer)
-        self._mixer.hamiltonian_changed()
-        for count, state in enumerate(iterate_density(hamiltonian, psi, density, *parts), 1):
+        """One inner loop of at `most` so many iterations, which brings `guess` up to date.
+
+        It goes over to double precision when single can do no more.
+        """
+        stage, minimizer = "hybrid" if loop and self.exchange else "semilocal", self._minimizer
+        for count, state in enumerate(self._iterations(hamiltonian, guess, target, scheme), 1):
+            guess.psi, guess.density = state.psi, state.density
             began_with = 0.0 if final else state.first_error
             energy, error = state.energy, max(state.error, began_with)
             if loop:
                 energy, error = energy - loop.double_counting, error + loop.error
-            monitor.record(state, energy, error, lambda: np.inf if most else self.gap(state))  # noqa: B023
+            self.monitor.record(stage, state, energy, error, None if most else self.gap)
             if state.psi.single and target < self._rounding > state.error / 100:
-                psi = state.psi.in_double_precision()
-                return self._converge(hamiltonian, psi, state.density, target, loop, final)
+                guess.psi = state.psi.in_double_precision()
+                return self._converge(hamiltonian, guess, target, loop, final, scheme, most)
             if state.error <= max(target, SCF.inner_reduction * began_with) or count == most:
                 break
+        if minimizer and final:
+            state = minimizer.diagonalized(state)
+            guess.psi = state.psi
         return state
+
+    def _iterations(
+        self, hamiltonian: Hamiltonian, guess: Guess, target: float, scheme: OccupationScheme | None
+    ) -> Iterator[Iteration]:
+        if self._minimizer:
+            return self._minimizer.iterate(hamiltonian, guess.psi)
+        self._mixer.hamiltonian_changed()
+        parts = (replace(self._eigensolver, target=target), scheme or self.setup.sizes.scheme, self._mixer)
+        return iterate_density(hamiltonian, guess.psi, guess.density, *parts, self.monitor.timer)
+
+    def _finish(self, state: Iteration, loop: ExchangeLoop | None) -> Converged:
+        with self.monitor.timer("energy and forces"):
+            # In a large cell, rounding in single precision averages out.
+            psi = state.psi if self.setup.sizes.large else state.psi.in_double_precision()
+            hamiltonian = self.hamiltonian.at(density := psi.density())
+            energy = loop.exchange_energy(psi, hamiltonian.potential) if loop and self.exchange else 0.0
+        state = state if state.mixed else replace(state, density=density)
+        return Converged(state, psi, hamiltonian, energy, state.error + (loop.error if loop else 0))

@@ -9,17 +9,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
-import scipy.linalg
 
-from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, load_functions
 from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate_together
-from daskisdf.parallel.kernels import hermitian_part, is_single
+from daskisdf.parallel.kernels import hermitian_part, inverse_cholesky, is_single
 from daskisdf.scf.setup import Setup
 
 
-@dataclass(frozen=True)
+@dataclass
 class ExtrapolationOptions:
     depth: int = 4  # frames that are kept
     on_track: float = 0.3  # of the step, by which the predictor may miss positions of a trajectory
@@ -33,13 +33,15 @@ EXTRAPOLATION = ExtrapolationOptions()
 class Frame:
     """The end of an SCF. `deformation` is its density less that of the free atoms, as coefficients.
 
-    It is `cold` if a hybrid was stopped in its semilocal stage.
+    It is `cold` if a hybrid was stopped in its semilocal stage. In dynamics it keeps `k_psi`,
+    the ACE operator times the orbitals.
     """
 
     positions: np.ndarray
     psi: Wavefunctions
     deformation: np.ndarray
     cold: bool = False
+    k_psi: list[da.Array] | None = None
 
     @classmethod
     def load(cls, setup: Setup, name: str, saved: Mapping[str, Any]) -> "Frame":
@@ -47,10 +49,12 @@ class Frame:
         positions, deformation = (
             np.array(saved[f"{name}_{x}"]) for x in ("positions", "deformation")
         )
-        return cls(positions, psi, deformation, saved.get(f"{name}_cold", False))
+        k_psi = load_functions(setup.basis, f"{name}_k_psi", saved) if f"{name}_k_psi0" in saved else None
+        return cls(positions, psi, deformation, saved.get(f"{name}_cold", False), k_psi)
 
     def saved(self, name: str) -> dict[str, Any]:
-        own = {"positions": self.positions, "deformation": self.deformation, "cold": self.cold}
+        own: dict[str, Any] = {"positions": self.positions, "deformation": self.deformation, "cold": self.cold}
+        own |= {f"k_psi{n}": each for n, each in enumerate(self.k_psi or ())}
         return self.psi.saved(name) | {f"{name}_{key}": value for key, value in own.items()}
 
     def distance(self, positions: np.ndarray) -> float:
@@ -98,7 +102,7 @@ class History:
         """The best start at `positions`, if any. In a `trajectory` the time steps are equal."""
         frames, guides = self.frames, self.guides
         if frame := self.at(positions):
-            return frame
+            return replace(frame, k_psi=None)
         if guide:
             # What the hybrid adds to the semilocal orbitals changes far less than either does.
             known = predictor(len(guides)) if guides else []
@@ -132,14 +136,23 @@ def _blend(frames: Sequence[Frame], weights: Sequence[float]) -> Frame:
     """The weighted sum of frames; the weights add up to one."""
     first = frames[0]
     if len(frames) == 1:
-        return first
+        return replace(first, k_psi=None)
     deformation = np.tensordot(weights, [frame.deformation for frame in frames], axes=1)
-    by_kpoint = zip(*(frame.psi for frame in frames), strict=True)
-    orbitals = evaluate_together([_blend_orbitals(same, weights) for same in by_kpoint])
-    return Frame(first.positions, replace(first.psi, orbitals=tuple(orbitals)), deformation)
+    known = [frame.k_psi for frame in frames if frame.k_psi]
+    known = known if len(known) == len(frames) else []
+    steps = [
+        _blend_orbitals([x.psi.orbitals[n] for x in frames], [x[n] for x in known], weights)
+        for n in range(len(first.psi))
+    ]
+    orbitals, k_psi = zip(*evaluate_together(steps), strict=True)
+    psi = replace(first.psi, orbitals=orbitals)
+    return Frame(first.positions, psi, deformation, k_psi=list(k_psi) if known else None)
 
 
-def _blend_orbitals(past: Sequence[Orbitals], weights: Sequence[float]) -> Steps[Orbitals]:
+def _blend_orbitals(
+    past: Sequence[Orbitals], k_psi: Sequence[da.Array], weights: Sequence[float]
+) -> Steps[tuple[Orbitals, da.Array | None]]:
+    """The weighted sum of orbitals aligned with the first, and the same sum of their `k_psi`."""
     # Buffer bands that only some of the frames have are dropped.
     first, bands = past[0], min(each.bands for each in past)
     sets = [with_precision(each.coefficients, is_single(first.coefficients.dtype)) for each in past]
@@ -152,7 +165,7 @@ def _blend_orbitals(past: Sequence[Orbitals], weights: Sequence[float]) -> Steps
     stacked = np.vstack([weight * each for weight, each in zip(weights, rotations, strict=True)])
     psi = combine(sets, stacked, bands)
     psi, gram = yield psi, overlap(psi, psi)
-    transform = scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(bands))
+    transform = inverse_cholesky(gram)
     if smeared:
         # Exchange needs the predicted density matrix, whose eigenvectors are not the old bands.
         matrix = sum(
@@ -162,9 +175,11 @@ def _blend_orbitals(past: Sequence[Orbitals], weights: Sequence[float]) -> Steps
         values, vectors = np.linalg.eigh(hermitian_part(np.asarray(matrix)))
         least = min(first.occupations.min(), 0)
         occupations, transform = np.maximum(values[::-1], least), transform @ vectors[:, ::-1]
-    psi = yield combine([psi], transform, bands)
+    alike = [with_precision(each, is_single(psi.dtype)) for each in k_psi]
+    predicted = combine(alike, stacked @ transform, bands) if k_psi else None
+    psi, predicted = yield combine([psi], transform, bands), predicted
     eigenvalues = first.eigenvalues[:bands]
-    return replace(first, coefficients=psi, occupations=occupations, eigenvalues=eigenvalues)
+    return replace(first, coefficients=psi, occupations=occupations, eigenvalues=eigenvalues), predicted
 
 
 def _alignment(matrix: np.ndarray, edge: int) -> np.ndarray:

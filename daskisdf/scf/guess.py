@@ -29,13 +29,17 @@ class GuessOptions:
 GUESS = GuessOptions()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Guess:
-    """The start of an SCF. `cold` orbitals know no exact exchange, and need not be orthonormal."""
+    """The best orbitals and density so far, and any prediction of exact exchange times `psi`.
+
+    `cold` orbitals know no exact exchange, and need not be orthonormal.
+    """
 
     psi: Wavefunctions
     density: Density
     cold: bool
+    k_psi: list[da.Array] | None = None
 
 
 def atomic_guess(setup: Setup, structure: Structure, more_bands: int = 0) -> Guess:

@@ -19,7 +19,9 @@ class Iteration:
     """The eigenfunctions `psi` of `hamiltonian`, and the `density` to try next.
 
     `energy` is that of Harris and Foulkes, with exact exchange counted twice. `error` estimates how
-    far it is from convergence, and `first_error` how far the loop began. All are in Ha.
+    far it is from convergence, and `first_error` how far the loop began. All are in Ha. If the
+    density is not `mixed`, the minimizer made it: `hamiltonian` then has no potential, and `psi`
+    are eigenfunctions only at the end.
     """
 
     hamiltonian: Hamiltonian
@@ -29,6 +31,7 @@ class Iteration:
     energy: float
     error: float
     first_error: float
+    mixed: bool = True
 
 
 def iterate_density(

@@ -32,14 +32,13 @@ class Monitor:
         self._mark = (0, np.inf)  # the iteration and the error of the last progress
 
     def record(
-        self, state: Iteration, energy: float, error: float, gap: Callable[[], float]
+        self, stage: str, state: Iteration, energy: float, error: float, gap: Callable[[Iteration], float] | None
     ) -> None:
         """Take note of an iteration, whose `energy` and `error` allow for exact exchange.
 
         `gap` is called only if the SCF has stalled.
         """
-        stage, error = "hybrid" if state.hamiltonian.ace else "semilocal", error / self._atoms
-        is_new_stage = self.stages[-1:] != [stage]
+        is_new_stage, error = self.stages[-1:] != [stage], error / self._atoms
         self.stages.append(stage)
         self.last, count = state, len(self.stages)
         if count > self._settings.max_iterations or not np.isfinite(error):
@@ -52,7 +51,7 @@ class Monitor:
             self._mark = count, error
         elif count >= self._mark[0] + _PATIENCE * (2 if state.hamiltonian.ace else 1):
             self._mark = count, self._mark[1]
-            if not self._settings.smearing and (width := gap()) < GAP.closed:
+            if gap and not self._settings.smearing and (width := gap(state)) < GAP.closed:
                 raise ConvergenceError(
                     f"The SCF has stalled after {count} iterations, as there is no gap above the "
                     f"occupied bands ({width * HARTREE:.2f} eV). A metal, or a partly filled "

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 from scipy.special import entr, erfc, expit
 
 from daskisdf.basis.wavefunctions import Wavefunctions
@@ -101,6 +100,20 @@ class OccupationScheme:
         return values, level, -width * float(weights @ entropies.sum(axis=1))
 
 
+def levelled(psi: Wavefunctions, occupations: Occupations, window: float) -> np.ndarray:
+    """The occupations, made equal among all states within `window` Ha of their Fermi level.
+
+    Exchange lowers whatever is occupied. Built on these, it leaves the order to the functional.
+    """
+    levels = occupations.fermi_levels
+    values, arrays = occupations.values.copy(), (psi.eigenvalues, psi.electrons, psi.weights[:, None])
+    pools = (np.split(each, len(levels)) for each in (values, *arrays))
+    for level, own, eigenvalues, electrons, weights in zip(levels, *pools, strict=True):
+        if (near := abs(eigenvalues - level) < window).any():
+            own[near] = electrons[near].sum() / (weights * near).sum()
+    return values
+
+
 def band_edges(eigenvalues: np.ndarray, occupied: np.ndarray) -> tuple[float, float]:
     """The highest `occupied` eigenvalue and the lowest other one; infinite if there is none."""
     return eigenvalues[occupied].max(initial=-np.inf), eigenvalues[~occupied].min(initial=np.inf)
@@ -120,6 +133,8 @@ def _nearest_root(excess: Callable[[float], float], start: float, step: float) -
     Such a count has false roots just inside the edges of a gap. The true level is the nearest
     minimum of |excess| (dos Santos and Marzari, PRB 107, 195122).
     """
+    from scipy.optimize import brentq, minimize_scalar  # slow to import, and seldom needed
+
     if abs(first := excess(start)) <= _EXACT:
         return start
     here, move = start, step if abs(excess(start + step)) < abs(excess(start - step)) else -step

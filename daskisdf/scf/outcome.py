@@ -1,4 +1,4 @@
-"""The energy, forces and eigenvalues of a converged SCF, in double precision."""
+"""The energy, forces and eigenvalues of a converged SCF."""
 
 import numpy as np
 
@@ -19,16 +19,17 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
         correction, details = exchange.finish()
         report = ExchangeReport(**details)
         energies[exchange.name] = converged.exchange_energy + correction
-    psi = state.psi.in_double_precision()
-    density = psi.density()
-    hamiltonian = calculation.hamiltonian.at(density)
+    psi, hamiltonian = converged.psi, converged.hamiltonian
+    density = hamiltonian.potential.density
     energies = hamiltonian.energies(psi) | energies
     if setup.settings.smearing:
         energies["entropy"] = state.occupations.entropy
     free_energy, by_spin = float(sum(energies.values())), psi.electrons_by_spin
-    # What is left of the SCF error in the forces, if the atoms carried their densities along.
-    missed = hamiltonian.potential.coefficients - state.hamiltonian.potential.coefficients
-    correction_forces = setup.free_atoms.forces(structure, by_spin @ missed / by_spin.sum())
+    forces = hamiltonian.forces(psi)
+    if state.mixed:
+        # What is left of the SCF error in the forces, if the atoms carried their densities along.
+        missed = hamiltonian.potential.coefficients - state.hamiltonian.potential.coefficients
+        forces += setup.free_atoms.forces(structure, by_spin @ missed / by_spin.sum())
     eigenvalues, occupations = (
         each[:, : psi.bands].reshape(basis.spins, -1, psi.bands)
         for each in (psi.eigenvalues, psi.occupations)
@@ -41,7 +42,7 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
             free_energy, state.occupations.entropy
         ),
         energy_terms={name: float(energy) for name, energy in energies.items()},
-        forces=hamiltonian.forces(psi) + correction_forces,
+        forces=forces,
         eigenvalues=eigenvalues,
         occupations=occupations * 2 / basis.spins,
         fermi_level=levels[0]
@@ -71,7 +72,7 @@ def occupation_warning(calculation: Calculation, converged: Converged, cold: boo
     if calculation.setup.settings.smearing:
         if (top := abs(psi.occupations[:, psi.bands - 1]).max()) > _EMPTY_ENOUGH:
             return f"The highest band has an occupation of {top:.2g}. Raise bands."
-    elif (calculation.gap(state) if cold and not calculation.exchange else gap_of(psi)) < -_OVERLAP:
+    elif (calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)) < -_OVERLAP:
         return "An empty level lies below an occupied one. A metal needs smearing."
     return None
 

@@ -7,12 +7,14 @@ import dask.array as da
 import numpy as np
 
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
-from daskisdf.exchange.ace import ace_operator, symmetrised
+from daskisdf.exchange.ace import ace_operator, linear_operator, symmetrised
 from daskisdf.exchange.build import Build
+from daskisdf.hamiltonian.coarse import CoarseModel
+from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import overlap, with_precision
-from daskisdf.parallel.execution import evaluate, evaluate_together
+from daskisdf.parallel.algebra import overlap
+from daskisdf.parallel.execution import Steps, evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
 from daskisdf.scf.davidson import Davidson
@@ -20,17 +22,22 @@ from daskisdf.scf.loop import Iteration
 from daskisdf.scf.occupations import OccupationScheme
 
 
-@dataclass(frozen=True)
+@dataclass
 class OuterOptions:
     lowering: float = 0.5  # of the orbitals' weakest exchange, given to the states outside them
     # Bounds on the part of the orbitals' distance from the end that a round leaves.
     ratios: tuple[float, float] = (0.2, 0.75)
     slow: float = 0.1  # the loop is slow if a round leaves more than this part of the error
+    most_gain: float = 3e-4  # no build shows an error below this part of the last mismatch
     # The part of the last change that each operator adds to the one built, at first and at the
     # extremes. The first gives silicon and water the best forces after two builds.
     overshoot: float = 0.09
     overshoots: tuple[float, float] = (-0.6, 0.8)
     closest: float = 0.01  # eigenvalues count as at least this far apart, in Ha
+    # Exact exchange stiffens the softest modes of the coarse model by this, in Ha, times its
+    # fraction. With less, a small gap makes the loop swing; with more, it creeps.
+    scissor: float = 0.1
+    stuck: float = 0.25  # the model is given up if two rounds leave more than this of the mismatch
 
 
 OUTER = OuterOptions()
@@ -44,42 +51,66 @@ class ExchangeLoop:
     alternate in a cell so thin that the kernel is negative at G = 0, and so is the overshoot then.
     """
 
+    _first_overshoot = OUTER.overshoot
+
     def __init__(self, eigensolver: Davidson, scheme: OccupationScheme) -> None:
         self._eigensolver, self._scheme = eigensolver, scheme
         self.error, self.double_counting, self.has_estimate = 0.0, 0.0, False
         self._ace: list[Operator] = []
         self._mismatches: list[float] = []
-        self._overshoot, self._overshot, self._swung = OUTER.overshoot, False, False
+        self._overshoot, self._overshot, self._swung = self._first_overshoot, False, False
         self._density: np.ndarray | None = None
         self._residual: tuple[np.ndarray, float] | None = None
 
-    def operators(self, psi: Wavefunctions, build: Build) -> list[Operator]:
-        """The ACE operators of the next round, after a `build` for `psi`."""
-        k_psi, self._built_for = build.k_psi, psi
-        self._energy = self.double_counting = exchange_energy(psi, k_psi)
+    @property
+    def is_stuck(self) -> bool:
+        return False
+
+    def may_end(self, tolerance: float) -> bool:
+        """Whether the next build could show an error within `tolerance`."""
+        return bool(self._mismatches) and OUTER.most_gain * self._mismatches[-1] < tolerance
+
+    def predicted(self, psi: Wavefunctions, k_psi: Sequence[da.Array]) -> list[Operator]:
+        """The operators of a first round without a build, from an extrapolation of earlier ones."""
+        self._ace = evaluate_together(list(map(self._compress, psi, k_psi)))
+        return self._ace
+
+    def operators(self, psi: Wavefunctions, build: Build | None) -> list[Operator]:
+        """The operators of the next round, after a `build` for `psi` if there is exchange."""
+        k_psi, energy = self._missing(psi, build)
         self.has_estimate = bool(self._ace)
-        self._overshot = self.has_estimate and not build.changed
+        self._overshot = self.has_estimate and not (build and build.changed)
         if self.has_estimate:
-            changes, matrices = self._measure(psi, k_psi)
-        if self._overshot:
-            pairs = zip(k_psi, changes, strict=True)
-            k_psi = evaluate([map_blocks("exchange", _plus, *x, self._overshoot) for x in pairs])
-            shifts = np.array([matrix.diagonal().real for matrix in matrices])
-            self.double_counting += self._overshoot * float(np.vdot(psi.electrons, shifts))
+            changes = self._measure(psi, k_psi)
+            if self._overshot and self._overshoot:
+                pairs = zip(k_psi, changes, strict=True)
+                k_psi = evaluate([map_blocks("exchange", _plus, *x, self._overshoot) for x in pairs])
+            del changes
+        self._ace = []  # frees them first
+        self.double_counting = _trace(self.predicted(psi, k_psi), psi) - energy
+        return self._ace
+
+    def exchange_energy(self, psi: Wavefunctions, potential: Potential) -> float:
+        """That of the last round's `psi` with its `potential`, to first order in its change."""
+        return _trace(self._ace, psi) - self.double_counting
+
+    def _missing(self, psi: Wavefunctions, build: Build | None) -> tuple[list[da.Array], float]:
+        """What the inner loop lacks of H psi and of the energy."""
+        assert build is not None
+        return build.k_psi, exchange_energy(psi, build.k_psi)
+
+    def _compress(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
         # With empty bands there is no gap above the orbitals, so nothing may be lowered into them.
         # Lowering may also be why an SCF has swung.
-        lowerings = [
-            OUTER.lowering * (not self._swung and not has_empty_bands(x.occupations)) for x in psi
-        ]
-        self._ace = evaluate_together(list(map(ace_operator, psi, k_psi, lowerings)))
-        return self._ace
+        lowers = not self._swung and not has_empty_bands(orbitals.occupations)
+        return ace_operator(orbitals, k_psi, OUTER.lowering * lowers)
 
     def learn(self, state: Iteration) -> None:
         """Set the overshoot by the density after a round. Only a slow loop has a trend."""
         before, self._density = self._density, state.density.coefficients
         self._mismatches = self._mismatches or [state.first_error]
         last, step = self._residual, 1 + self._overshoot
-        self._overshoot, self._residual = OUTER.overshoot, None
+        self._overshoot, self._residual = self._first_overshoot, None
         if before is None or not self._overshot:
             return
         self._residual = residual, _ = (self._density - before) / step, step
@@ -90,14 +121,10 @@ class ExchangeLoop:
             self._overshoot = float(np.clip(best - 1 if best > 0 else np.inf, *OUTER.overshoots))
             self._swung |= self._overshoot < 0
 
-    def energy_of(self, psi: Wavefunctions) -> float:
-        """The exchange energy after the last round, in Ha, to first order in its change."""
-        return self._energy + _trace(self._ace, psi) - _trace(self._ace, self._built_for)
-
     def _measure(
         self, psi: Wavefunctions, k_psi: Sequence[da.Array]
-    ) -> tuple[Sequence[da.Array], list[np.ndarray]]:
-        """Set `error`, and return (K_new - K_old) psi and its matrices between the orbitals."""
+    ) -> Sequence[da.Array]:
+        """Set `error`, and return (K_new - K_old) psi."""
         graphs = []
         for each, new, old in zip(psi, k_psi, self._ace, strict=True):
             change = map_blocks("residual", np.subtract, new, old.apply(each.coefficients))
@@ -116,7 +143,40 @@ class ExchangeLoop:
         if len(self._mismatches) == 1 and before <= self._eigensolver.tolerance:
             self.error = min(self.error, mismatch)  # it began converged, so the ratio is noise
         self._mismatches.append(mismatch)
-        return changes, matrices
+        import logging; logging.getLogger('daskisdf').debug('gain |M%.1e| scale %.2f n r', mismatch, ratio)
+        return changes
+
+
+class DefectLoop(ExchangeLoop):
+    """The outer loop around a coarse `model`, whose defect the operators carry beside exchange.
+
+    The model responds about as the hybrid does, which takes the place of a first overshoot.
+    """
+
+    _first_overshoot = 0.0
+
+    def __init__(
+        self, eigensolver: Davidson, scheme: OccupationScheme, model: CoarseModel, hamiltonian: Hamiltonian, fraction: float
+    ) -> None:
+        super().__init__(eigensolver, scheme)
+        self._model, self._hamiltonian, self._scissor = model, hamiltonian, OUTER.scissor * fraction
+
+    @property
+    def is_stuck(self) -> bool:
+        mismatches = self._mismatches
+        return len(mismatches) > 3 and mismatches[-1] > OUTER.stuck * mismatches[-3]
+
+    def exchange_energy(self, psi: Wavefunctions, potential: Potential) -> float:
+        defect = sum(potential.energies.values()) - self._model.potential(psi).energy
+        return super().exchange_energy(psi, potential) - defect
+
+    def _missing(self, psi: Wavefunctions, build: Build | None) -> tuple[list[da.Array], float]:
+        k_psi, energy = super()._missing(psi, build) if build else ([], 0.0)
+        total, defect = self._model.defect(self._hamiltonian, psi, k_psi)
+        return total, energy + defect
+
+    def _compress(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
+        return linear_operator(orbitals, k_psi, self._scissor)
 
 
 def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
@@ -128,12 +188,8 @@ def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
 
 
 def _trace(operators: Sequence[Operator], psi: Wavefunctions) -> float:
-    graphs = []
-    for operator, each in zip(operators, psi, strict=True):
-        wide = with_precision(each.coefficients, single=False)
-        graphs.append([one.expectations(wide) for one in (operator, Operator(each.basis, 1.0))])
-    sums = np.array(evaluate(graphs))
-    return float(np.vdot(psi.electrons, sums[:, 0] / sums[:, 1]))
+    values = evaluate(list(map(Operator.expectations, operators, psi.coefficients)))
+    return float(np.vdot(psi.electrons, values))
 
 
 def _plus(k_psi: np.ndarray, change: np.ndarray, factor: float) -> np.ndarray:

@@ -23,6 +23,10 @@ MOST_GRID_POINTS = 2**30
 _WHOLE = 1e-8
 # The ACE operator does not act outside the bands, so the highest converge very slowly.
 _BUFFER_BANDS = 4
+# With fewer coefficients at a k-point, calls cost more than arithmetic.
+_LARGE = 150_000
+# The minimizer keeps up to 4 past steps, within about this many coefficients for each.
+_PAST_STEPS, _PAST_COEFFICIENTS = 4, 2e8
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Sizes:
     """The sizes of a calculation, and its method of exchange as the setting names it.
 
     `kpoints` counts those left by time reversal, and `plane_waves` both G and -G.
+    The minimizer keeps `past_steps`, and is not used if that is 0.
     """
 
     functional: str
@@ -45,6 +50,8 @@ class Sizes:
     memory_bytes: int
     scheme: OccupationScheme
     exchange: str
+    past_steps: int
+    large: bool
 
 
 def plan(
@@ -74,6 +81,11 @@ def plan(
             f"The cutoff gives about {waves} plane waves, too few for {bands} bands. "
             "Raise ecut, or lower bands."
         )
+    large, past_steps = bands >= 16 and bands * waves >= _LARGE, 0
+    usual_mixing = settings.mixing == "auto" and "mixing_beta" not in settings.model_dump(exclude_defaults=True)
+    if large and usual_mixing and bands <= emptiest + _WHOLE:
+        coefficients = bands * waves * len(mesh.kpoints) * spins
+        past_steps = int(np.clip(_PAST_COEFFICIENTS / coefficients, 1, _PAST_STEPS))
     occupied = min(bands, _smeared_bands(fullest)) if settings.smearing else math.ceil(fullest)
     counts = Counts(
         bands + buffer, occupied, len(mesh.kpoints), spins, real, waves, math.prod(grid)
@@ -94,6 +106,8 @@ def plan(
         memory_bytes=memory,
         scheme=scheme,
         exchange=method,
+        large=large,
+        past_steps=past_steps,
     )
 
 

@@ -5,6 +5,7 @@ A^-1 acts on the points and the transform on the grid, so the solve is done ther
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -52,15 +53,13 @@ class GammaFit:
         values = _to_grid(orbitals.coefficients, pw, split(pw.points, parts))
         return Pairs(evaluate(values), abs(orbitals.sources), np.ones(orbitals.bands), real=True)
 
-    def apply(self) -> list[da.Array]:
-        """K times the orbitals, and between them the robust matrix M + M^H - M2.
-
-        M has one pair density fitted and M2 both. M alone errs to first order in the fit's
-        residual, which spoils the eigenvalues, and with empty bands the forces.
-        """
-        orbitals, k_psi = self._orbitals.coefficients, self._singly_fitted()
-        change = defer("overlap", np.subtract, overlap(k_psi, orbitals), self._doubly_fitted())
-        return [evaluate(map_blocks("exchange", _add_mixture, k_psi, orbitals, change))]
+    def apply(self, robust: bool = True) -> list[da.Array]:
+        values, total = self._values, None
+        for tile, samples in enumerate(self._samples):
+            arguments = (values, self._potentials(tile), whole(samples), self._orbitals.sources)
+            total = evaluate(map_blocks("exchange", _add_exchange, *arguments, total))
+        k_psi = self._in_plane_waves(total)
+        return [self._robust(k_psi, self._doubly_fitted()) if robust else k_psi]
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
@@ -78,25 +77,20 @@ class GammaFit:
         energies = evaluate(sum_blocks("probes", kernels.weighted_norms, missed, self._kernels()))
         return self._orbitals.weight / 2 * energies.reshape(-1, probes).sum(axis=0)
 
-    def doubly_fitted_energy(self) -> float | None:
-        """Not needed, as the energy of `apply` is the robust one already."""
-        return None
+    def _in_plane_waves(self, values: Any) -> da.Array:
+        orbitals = self._orbitals
+        k_psi = from_grid(values, orbitals.plane_waves.on_grid(self._pw.shape), orbitals.basis.chunks)
+        return evaluate(with_precision(k_psi, kernels.is_single(orbitals.coefficients.dtype)))
 
-    def _singly_fitted(self) -> da.Array:
-        """K times the orbitals, with the pair density under the integral fitted."""
-        values, basis, total = self._values, self._orbitals.basis, None
-        for tile, samples in enumerate(self._samples):
-            arguments = (
-                values,
-                self._potentials(tile),
-                whole(samples),
-                self._orbitals.sources,
-                total,
-            )
-            total = evaluate(map_blocks("exchange", _add_exchange, *arguments))
-        assert total is not None
-        k_psi = from_grid(total, basis.plane_waves.on_grid(self._pw.shape), basis.chunks)
-        return evaluate(with_precision(k_psi, kernels.is_single(self._orbitals.coefficients.dtype)))
+    def _robust(self, k_psi: da.Array, twice: Delayed | np.ndarray) -> da.Array:
+        """`k_psi` with the matrix M + M^H - `twice` between the orbitals.
+
+        M has one pair density fitted, and `twice` both. M alone errs to first order in the fit's
+        residual, which spoils the eigenvalues, and with empty bands the forces.
+        """
+        psi = self._orbitals.coefficients
+        change = defer("overlap", np.subtract, overlap(k_psi, psi), twice)
+        return evaluate(map_blocks("exchange", _add_mixture, k_psi, psi, change))
 
     def _doubly_fitted(self) -> Delayed:
         """<psi|K|psi> with both pair densities fitted."""

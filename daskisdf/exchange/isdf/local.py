@@ -1,22 +1,27 @@
-"""ISDF exchange at the Gamma point with local fits, for large cells."""
+"""ISDF exchange at the Gamma point with local fits and a finite range, for large cells.
 
-from collections.abc import Sequence
+The interpolation points of one box of the grid are a group. A build first solves the Poisson
+equations of each group, and keeps the potentials on the boxes within range. It then applies them
+box by box.
+"""
+
+import math
 from dataclasses import replace
+from operator import getitem
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
-from daskisdf.basis import fft
-from daskisdf.basis.grid import Shape
+from daskisdf.exchange.isdf import sparse
 from daskisdf.exchange.isdf.gamma import GammaFit, from_grid
 from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf.local import fit_locally
-from daskisdf.isdf.patches import Patch
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import with_precision
 from daskisdf.parallel.execution import evaluate, share
-from daskisdf.parallel.graph import EachBlock, map_blocks, sum_blocks
-from daskisdf.parallel.layouts import Layout, by_band, by_row
+from daskisdf.parallel.graph import EachBlock, add, blocks, defer, literal, map_blocks, on_workers
+from daskisdf.parallel.layouts import Layout, dealt, spans, split
 from daskisdf.parallel.tiled import whole
 from daskisdf.settings import Settings
 
@@ -32,16 +37,48 @@ def fits_locally(settings: Settings, bands: int) -> bool:
 
 
 class LocalGammaFit(GammaFit):
-    """Theta is sparse. Its potentials exist for one tile of points at a time."""
+    """Theta is sparse. Its potentials exist for one tile of groups at a time."""
 
-    def apply(self) -> list[da.Array]:
-        """The robust matrix would take each build a second pass, so only the energy is made so."""
-        return [self._singly_fitted()]
+    def apply(self, robust: bool = True) -> list[da.Array]:
+        local, values, orbitals = self._local, self._values, self._orbitals
+        tiles = [whole(tile) for tile in self._samples]
+        samples = on_workers("sample", sparse.by_point, tiles, values.dtype)
+        half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
+        kernel = share("exchange-kernel", half)
+        arguments = (samples, orbitals.sources, local.boxes, kernel)
+        samples, energies = evaluate(samples, defer("range", sparse.energy_by_distance, *arguments))
+        in_range, beyond = sparse.within_range(local.boxes, energies, self._interaction.negligible / 2)
+        shared = (blocks(samples)[0], literal("range", sparse.Pattern(local.boxes, local.patches, in_range)), orbitals.sources)
+        total, matrices = None, []
+        for tile in self._tiles(in_range):
+            solved = [
+                defer("poisson", sparse.potentials, *shared, groups, kernel, blocks(local.vectors), robust)
+                for groups in tile
+            ]
+            pieces = EachBlock(dealt("poisson", solved, values.npartitions))
+            total = map_blocks("exchange", sparse.add_exchange, *shared, values, EachBlock(range(values.npartitions)), pieces, total)
+            total, matrix = evaluate(total, defer("exchange", add, *(defer("exchange", getitem, x, -1) for x in solved)))
+            matrices.append(matrix)
+        assert total is not None
+        k_psi = self._in_plane_waves(map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches)))
+        # What lies beyond the range lowers all the bands about alike.
+        shift = 2 * beyond / orbitals.sources.sum() * np.eye(orbitals.bands)
+        twice = kernels.hermitian_part(sum(matrices)) + shift if robust else None
+        return [k_psi if twice is None else self._robust(k_psi, twice)]
+
+    def _tiles(self, in_range: np.ndarray) -> list[list[np.ndarray]]:
+        """The groups of each task, for each tile. A task's potentials are at most one chunk."""
+        values, groups = self._values, np.unique(self._local.boxes.of_points)
+        size = len(self._local.boxes.of_points) * values.shape[1] * in_range.mean()
+        at_once = min(self._layout.cores, values.npartitions)
+        tiles = math.ceil(size * np.finfo(values.dtype).dtype.itemsize / self._layout.chunk_bytes / at_once)
+        counts = np.cumsum(np.bincount(self._local.boxes.of_points)[groups])
+        edges = np.searchsorted(counts, np.linspace(0, counts[-1], tiles * at_once + 1)[1:-1])
+        tasks = [each for each in np.split(groups, edges) if each.size]
+        return [tasks[span] for span in spans(split(len(tasks), tiles))]
 
     def _solve(self, points: np.ndarray, layout: Layout) -> list[da.Array]:
-        half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
-        self._on_box = share("exchange-kernel", half / self._pw.points)
-        geometry = (points, self._pw.shape, self._pw.cell, layout)
+        self._layout, geometry = layout, (points, self._pw.shape, self._pw.cell, layout)
         self._local = fit_locally(self._pairs, *geometry)
         single = kernels.is_single(self._values.dtype)
         if single and self._local.amplification > isdf.SINGLE_PRECISION_LIMIT:
@@ -49,46 +86,5 @@ class LocalGammaFit(GammaFit):
             self._local = fit_locally(replace(self._pairs, values=self._values), *geometry)
         return self._local.samples
 
-    def _potentials(self, tile: int) -> da.Array:
-        vectors = by_band(self._local.dense(self._local.tiles[tile]))
-        potentials = map_blocks("poisson", _poisson, vectors, self._on_box, self._pw.shape)
-        return by_row(potentials, self._values.chunks[1])
-
     def _missed(self, products: da.Array, at_points: list[object]) -> da.Array:
         return from_grid(self._local.missed(products, at_points), self._pw, self._rows)
-
-    def doubly_fitted_energy(self) -> float:
-        """The residual of a local fit is not orthogonal to the fit, so this is always needed."""
-        local, total = self._local, 0.0
-        common = (local.vectors, EachBlock(local.patches), *local.near(), self._orbitals.sources)
-        for tile, samples in enumerate(self._samples):
-            arguments = (self._potentials(tile), whole(samples), *common)
-            total += evaluate(sum_blocks("fitted-energy", _tile_energy, *arguments))
-        return -self._orbitals.weight / 2 * total / self._pw.points
-
-
-def _poisson(vectors: np.ndarray, kernel: np.ndarray, shape: Shape) -> np.ndarray:
-    kernel = kernel.astype(np.result_type(vectors.dtype, np.complex64))
-    potentials = np.empty_like(vectors)
-    for batch in fft.batches(*vectors.shape):
-        sources, out = (each[batch].reshape(-1, *shape) for each in (vectors, potentials))
-        fft.convolve(sources, kernel, out)
-    return potentials
-
-
-def _tile_energy(
-    potentials: np.ndarray,
-    samples: np.ndarray,
-    vectors: np.ndarray,
-    patches: Sequence[Patch],
-    tiles: list[np.ndarray],
-    known: np.ndarray,
-    occupations: np.ndarray,
-) -> float:
-    """sum |P(mu, nu)|^2 V_mu(r) Theta_nu(r) over a tile of mu, all nu, and a chunk of r."""
-    between = np.zeros((len(known), len(potentials)))
-    for patch in patches:
-        products = vectors[:, patch.columns] @ potentials.take(patch.grid, axis=1).T
-        between[np.searchsorted(known, patch.neighbours)] += products
-    overlaps = [kernels.squared_modulus(isdf.quasi_density(samples, x, occupations)) for x in tiles]
-    return float(np.vdot(np.concatenate(overlaps), between))

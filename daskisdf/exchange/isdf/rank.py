@@ -1,45 +1,55 @@
 """The search for the smallest rank that meets the tolerance of the fit."""
 
 import math
+from dataclasses import dataclass
 
-_FIRST = 6.0
-_STEP = 0.25
-# The error falls about as this power of the rank, in solids and in molecules.
-_POWER = 5.75
-# Aim a little low, so that the second try is usually the last.
-_AIM = 0.85
-_MOST_TRIES_DOWN = 3
-# Only tightly bound orbitals, as in water, meet the tolerance below this rank. Their error sits
-# near the nuclei, where it spoils the forces most.
-_COMPACT_RANK, _COMPACT_MARGIN = 10, 2
+
+@dataclass
+class RankOptions:
+    first: float = 6.0
+    step: float = 0.25
+    power: float = 5.75  # the error falls about as this power of the rank, in solids and molecules
+    aim: float = 0.85  # of the tolerance, so that the second try is usually the last
+    tries_down: int = 3
+    close: float = 0.875  # new points cost more builds than a rank this near to the best one does
+    few_points: int = 300  # such a fit is cheap: the search goes on within one build, upwards only
+    # The forces err more, for a given error of the energy, in the three cases below. The rank then
+    # meets the tolerance so many times over.
+    empty_bands_margin: float = 2
+    few_points_margin: float = 5  # with empty bands
+    # Only tightly bound orbitals, as in water, meet the tolerance below `compact_rank`. Their error
+    # sits near the nuclei.
+    compact_margin: float = 2
+    compact_rank: float = 10
+
+
+RANK = RankOptions()
 
 
 class RankSearch:
     """Try `rank`, and tell `accepts` its error; if it is refused, `rank` is the next try."""
 
-    def __init__(self, tolerance: float, rank: float = _FIRST) -> None:
-        self.rank = rank
-        self._tolerance = tolerance
-        self._too_low = 0.0
-        self._tries = 0
+    def __init__(self, tolerance: float, rank: float = RANK.first) -> None:
+        self.rank, self._tolerance = rank, tolerance
+        self._too_low, self._tries = False, 0
 
-    def margin_for_forces(self, error: float) -> float:
-        """The factor by which `error`, at the present rank, should be overstated."""
-        at_compact_rank = error * (self.rank / _COMPACT_RANK) ** _POWER
-        return _COMPACT_MARGIN if at_compact_rank < self._tolerance else 1
+    def margin(self, error: float, few: bool, empty_bands: bool) -> float:
+        """The factor by which `error`, at the present rank, is overstated for the forces' sake."""
+        if empty_bands:
+            return RANK.few_points_margin if few else RANK.empty_bands_margin
+        compact = error * (self.rank / RANK.compact_rank) ** RANK.power < self._tolerance
+        return RANK.compact_margin if compact and not few else 1
 
-    def accepts(self, error: float, at_limit: bool) -> bool:
-        """`at_limit` says that a higher rank would bring no more points."""
+    def accepts(self, error: float, few: bool, at_limit: bool) -> bool:
+        """`few` says that the points are, and `at_limit` that a higher rank would bring no more."""
         self._tries += 1
-        factor = (max(error, 0) / (_AIM * self._tolerance)) ** (1 / _POWER)
-        wanted = _STEP * math.ceil(self.rank * min(max(factor, 0.5), 4) / _STEP)
+        factor = (max(error, 0) / (RANK.aim * self._tolerance)) ** (1 / RANK.power)
+        wanted = RANK.step * math.ceil(self.rank * min(max(factor, 0.5), 4) / RANK.step)
         if error > self._tolerance:
-            if at_limit:
-                return True
-            self._too_low, self.rank = self.rank, max(wanted, self.rank + _STEP)
-            return False
-        # New points cost more builds than a rank within an eighth of the best one does.
-        if self._too_low or wanted > 0.875 * self.rank or self._tries >= _MOST_TRIES_DOWN:
+            if not at_limit:
+                self._too_low, self.rank = True, max(wanted, self.rank + RANK.step)
+            return at_limit
+        if few or self._too_low or wanted > RANK.close * self.rank or self._tries >= RANK.tries_down:
             return True
         self.rank = wanted
         return False

@@ -15,7 +15,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
-from daskisdf.exchange.isdf.kmesh import kernels, robust, sampling
+from daskisdf.exchange.isdf.kmesh import kernels, sampling
+from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
 from daskisdf.exchange.isdf.kmesh.bloch import Stacking
 from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
 from daskisdf.exchange.kernel import Interaction
@@ -98,7 +99,7 @@ class MeshFit:
         values = evaluate(Stacking(by_kpoint, interaction.pairs.shape, parts).stacked())
         return _MeshPairs(values, left.ravel(), right.ravel(), True, interaction.mesh.size)
 
-    def apply(self) -> list[da.Array]:
+    def apply(self, robust: bool = True) -> list[da.Array]:
         """K times the orbitals of each k-point, with a second-order error between the orbitals."""
         values, on_grid = self._values, None
         at_points: list[da.Array | None] = [None] * len(self._tiles)
@@ -111,13 +112,13 @@ class MeshFit:
             fields = by_row(fields, values.chunks[1])
             inputs = (values, self._where, fields, samples, self._sources, on_grid)
             on_grid = map_blocks("exchange", kernels.add_exchange, *inputs)
-            for n, tile in enumerate(self._tiles):
-                means = sum_blocks("exchange", robust.projected, fields, self._vectors[n])
+            for n, tile in enumerate(self._tiles * robust):
+                means = sum_blocks("exchange", projected, fields, self._vectors[n])
                 small = (self._samples[n], tile, means, samples, self._sources, at_points[n])
                 at_points[n] = map_blocks("exchange", kernels.add_exchange, *small)
             on_grid, at_points = evaluate(on_grid, at_points)
         stacking = Stacking(self._by_kpoint, self._interaction.pairs.shape, values.npartitions)
-        return evaluate(stacking.unstacked(self._robust(on_grid, at_points)))
+        return evaluate(stacking.unstacked(self._robust(on_grid, at_points) if robust else on_grid))
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Estimates of 1/2 sum f_i f_j (r_ij|v|r_ij), one a probe; r is what the fit misses."""
@@ -135,16 +136,13 @@ class MeshFit:
         scale = self._interaction.mesh.size * sum(each.weight for each in self._by_kpoint) / 2
         return scale * energies.reshape(probes, -1).mean(axis=1)
 
-    def doubly_fitted_energy(self) -> None:
-        """`apply` has taken care of it."""
-
     def _robust(self, on_grid: Any, at_points: list[Any]) -> da.Array:
         count, values = len(self._by_kpoint), self._values
-        once = sum_blocks("overlap", robust.matrices, values, on_grid, count)
+        once = sum_blocks("overlap", matrices, values, on_grid, count)
         tiles = [(*each, count) for each in zip(self._samples, at_points, strict=True)]
-        twice = defer("overlap", add, *(defer("overlap", robust.matrices, *each) for each in tiles))
+        twice = defer("overlap", add, *(defer("overlap", matrices, *each) for each in tiles))
         return map_blocks(
-            "exchange", robust.corrected, on_grid, values, once, twice, values.shape[1]
+            "exchange", corrected, on_grid, values, once, twice, values.shape[1]
         )
 
     def _batches(self, transfers: int) -> Iterator[tuple[da.Array, Delayed, np.ndarray]]:
