@@ -4,18 +4,17 @@ from operator import getitem
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.hamiltonian.operator import Operator, Projection
-from daskisdf.parallel.algebra import combine, overlap
+from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, with_all_cores
 from daskisdf.parallel.graph import Kernel, defer
-from daskisdf.parallel.kernels import inverse_cholesky
+from daskisdf.parallel.kernels import inverse_cholesky, is_single
 
 # How far below zero the ACE matrix is kept, in Ha.
 _MARGIN = 1e-3
-# The two factors of a linear operator are scaled by this to a like size, for less rounding.
-_BALANCE = 0.2
 
 
 def symmetrised(matrix: np.ndarray, occupations: np.ndarray) -> np.ndarray:
@@ -33,39 +32,51 @@ def ace_operator(orbitals: Orbitals, k_psi: da.Array, lowering: float = 0.0) -> 
     states outside the orbitals without any exchange; `lowering` gives them that part of the
     orbitals' weakest exchange, which brings each inner SCF closer to the end.
     """
-    return _low_rank(orbitals, k_psi, _coefficients, lowering, -np.ones(orbitals.bands))
+    vectors, shift = yield _vectors(orbitals, k_psi, _coefficients, lowering)
+    return Operator(
+        orbitals.basis, shift, projections=(Projection(vectors, -np.ones(len(vectors))),)
+    )
 
 
 def linear_operator(orbitals: Orbitals, k_psi: da.Array, scissor: float) -> Steps[Operator]:
-    """An operator that is linear in `k_psi` and takes the orbitals to it, of twice ACE's rank.
+    """The operator (K - s)|psi><psi| + s, which takes the orbitals to `k_psi`.
 
-    Between the states outside the orbitals it is a constant, `scissor` Ha above its value for the
-    highest bands. ACE has a negative part there, which binds false states if K is not definite.
+    The constant s is `scissor` Ha above K of the highest bands. ACE has a negative part among the
+    other states, which binds false ones if K is not definite; this has none. It lacks the adjoint
+    that takes those states back to the orbitals, which is of second order in a gradient.
     """
-    weights = np.repeat([0.5, -0.5], orbitals.bands)
-    return _low_rank(orbitals, k_psi, _linear_coefficients, scissor, weights)
+    vectors, shift = yield _vectors(orbitals, k_psi, _linear_coefficients, scissor)
+    projection = Projection(vectors, np.ones(len(vectors)), orbitals.coefficients)
+    return Operator(orbitals.basis, shift, projections=(projection,))
 
 
-def _low_rank(
-    orbitals: Orbitals, k_psi: da.Array, kernel: Kernel, option: float, weights: np.ndarray
-) -> Steps[Operator]:
+def linear_trace(operator: Operator, psi: da.Array) -> Delayed:
+    """sum_n <psi_n|K|psi_n> in Ha, from a `linear_operator` and its adjoint part."""
+    (projection,), single = operator.projections, is_single(psi.dtype)
+    y, old = (with_precision(x, single) for x in (projection.vectors, projection.duals))  # type: ignore[arg-type]
+    matrices = (overlap(*each) for each in ((old, psi), (y, psi), (old, y)))
+    return defer("energy", _linear_trace, *matrices, operator.diagonal)
+
+
+def _linear_trace(inside: np.ndarray, y: np.ndarray, matrix: np.ndarray, shift: float) -> float:
+    return float(np.vdot(inside, 2 * y - matrix @ inside).real + shift * len(matrix))
+
+
+def _vectors(
+    orbitals: Orbitals, k_psi: da.Array, kernel: Kernel, option: float
+) -> tuple[da.Array, Delayed]:
     arguments = (overlap(orbitals.coefficients, k_psi), orbitals.occupations, option)
     found = defer("ace", with_all_cores, orbitals.bands, kernel, *arguments)
-    coefficients, lazy_shift = (defer("ace", getitem, found, index) for index in range(2))
-    vectors = combine([k_psi, orbitals.coefficients], coefficients, len(weights))
-    vectors, shift = yield vectors, lazy_shift
-    return Operator(orbitals.basis, shift, projections=(Projection(vectors, weights),))
+    coefficients, shift = (defer("ace", getitem, found, index) for index in range(2))
+    return combine([k_psi, orbitals.coefficients], coefficients, orbitals.bands), shift
 
 
 def _linear_coefficients(
     matrix: np.ndarray, occupations: np.ndarray, scissor: float
 ) -> tuple[np.ndarray, float]:
-    """|y><psi| + |psi><y| as the difference of the projections on y + psi and y - psi."""
     hermitian, identity = symmetrised(matrix, occupations), np.eye(len(matrix))
     shift = hermitian.diagonal()[-1 - len(matrix) // 8 :].real.mean() + scissor
-    y = np.vstack([identity, (hermitian - shift * identity) / 2 - matrix]) / _BALANCE
-    psi = np.vstack([0 * identity, _BALANCE * identity])
-    return np.hstack([y + psi, y - psi]), shift
+    return np.vstack([identity, hermitian - matrix - shift * identity]), shift
 
 
 def _coefficients(

@@ -89,7 +89,9 @@ class Exchange:
         if "cutoff" not in self._saved:
             cutoff = 4 * settings.ecut
             if settings.exchange_cutoff == "auto":
-                cutoff = choose_cutoff(psi, self._interaction(cutoff), len(self._structure), settings.seed)
+                cutoff = choose_cutoff(
+                    psi, self._interaction(cutoff), len(self._structure), settings.seed
+                )
             elif not isinstance(settings.exchange_cutoff, str):
                 cutoff = settings.exchange_cutoff
             self._saved["cutoff"] = cutoff

@@ -1,6 +1,7 @@
 """The automatic choice of the exchange cutoff and of the method."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,23 +12,29 @@ from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.isdf.kmesh.fit import points_factor
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients, probe_products
+from daskisdf.isdf.local import NEIGHBOURS_PER_RANK
 from daskisdf.parallel.algebra import combine
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import sum_blocks
 from daskisdf.parallel.kernels import squared_modulus, widened
 from daskisdf.parallel.layouts import by_band
 
-# The exchange energy that may lie beyond the cutoff, in Ha per atom.
-CUTOFF_TOLERANCE = 3e-6
-_PROBES = 16
-_SAMPLED_KPOINTS = 4
-# For each grid point, in the time of one multiplication and addition of a matrix product.
-_FFT_COST = 150
-# The same for an interpolation point's Poisson solve and its transforms over the mesh.
-_MESH_COST = 1100
-_TYPICAL_RANK, _TYPICAL_MESH_RANK = 13, 11
-# The points that a local fit uses at each place, for each unit of rank.
-_LOCAL_POINTS = 24
+
+@dataclass(frozen=True)
+class SelectionOptions:
+    lost: float = 3e-6  # the exchange energy that may lie beyond the cutoff, in Ha per atom
+    probes: int = 16
+    sampled_kpoints: int = 4
+    # Per grid point, in the time of one multiplication and addition of a matrix product: an FFT,
+    # and an interpolation point's Poisson solve with its transforms over a mesh.
+    fft_cost: float = 150
+    mesh_cost: float = 1100
+    overhead: float = 1.3  # of a fit, which also needs points and probes
+    rank: float = 13  # the usual automatic one at the Gamma point
+    mesh_rank: float = 11
+
+
+SELECTION = SelectionOptions()
 
 
 def pair_waves(basis: Basis, ecut: float, cutoff: float) -> PlaneWaves:
@@ -39,9 +46,9 @@ def pair_waves(basis: Basis, ecut: float, cutoff: float) -> PlaneWaves:
 
 
 def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) -> float:
-    """The highest cutoff in Ha on the smallest grid that loses at most `CUTOFF_TOLERANCE`."""
+    """The highest cutoff in Ha on the smallest grid that loses at most `lost`."""
     basis, pw = psi.basis, full.pairs
-    step = math.ceil(len(basis.mesh.kpoints) / _SAMPLED_KPOINTS)
+    step = math.ceil(len(basis.mesh.kpoints) / SELECTION.sampled_kpoints)
     sampled = [each for each in psi if each.basis.kpoint % step == 0]
     scale = psi.weights.sum() / sum(each.weight for each in sampled)
     sampled = [each for each in sampled if each.occupations.any()]
@@ -50,7 +57,7 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     # Far from G = 0, pairs within one k-point stand for those between all of them.
     energies = scale * basis.mesh.size / 2 * full.on_waves() * power
     order = np.argsort(-pw.kinetic)
-    lost = int(np.searchsorted(np.cumsum(energies[order]), CUTOFF_TOLERANCE * atoms))
+    lost = int(np.searchsorted(np.cumsum(energies[order]), SELECTION.lost * atoms))
     needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
     highest = highest_cutoff(pw.cell, _grid(basis, needed), not basis.mesh.is_gamma)
     return float(min(max(needed, highest), 4 * full.ecut))
@@ -59,17 +66,16 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
 def cheaper_method(bands: int, occupied: int, real: bool, rank: float | str, kpoints: int) -> str:
     """The setting `exchange` whose build has less arithmetic per grid point and k-point."""
     width = 1 if real else 2
-    direct = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * _FFT_COST * width
+    direct = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * SELECTION.fft_cost * width
     if isinstance(rank, str):
-        rank = _TYPICAL_MESH_RANK if kpoints > 1 else _TYPICAL_RANK
+        rank = SELECTION.mesh_rank if kpoints > 1 else SELECTION.rank
     points = rank * math.sqrt(occupied * bands) * points_factor(kpoints)
     if kpoints > 1:
-        fitted = points * (4 * bands * width**2 + 1.6 * points + _MESH_COST)
+        fitted = points * (4 * bands * width**2 + 1.6 * points + SELECTION.mesh_cost)
     else:
-        solve = 0.6 * min(points, _LOCAL_POINTS * rank)
-        fitted = points * (3 * bands * width**2 + solve + 4 * _FFT_COST)
-    # The fit also needs points and probes, and has an error.
-    return "isdf" if 1.3 * fitted < direct else "exact"
+        solve = 0.6 * min(points, NEIGHBOURS_PER_RANK * rank)
+        fitted = points * (3 * bands * width**2 + solve + 4 * SELECTION.fft_cost)
+    return "isdf" if SELECTION.overhead * fitted < direct else "exact"
 
 
 def _grid(basis: Basis, cutoff: float) -> Shape:
@@ -78,10 +84,12 @@ def _grid(basis: Basis, cutoff: float) -> Shape:
 
 def _spectrum(orbitals: Orbitals, pairs: PlaneWaves, seed: int) -> object:
     mixtures = combine(
-        [orbitals.coefficients], probe_coefficients(orbitals, _PROBES, seed), 2 * _PROBES
+        [orbitals.coefficients],
+        probe_coefficients(orbitals, SELECTION.probes, seed),
+        2 * SELECTION.probes,
     )
     pw = orbitals.plane_waves.on_grid(pairs.shape)
-    parts = min(mixtures.npartitions, _PROBES)
+    parts = min(mixtures.npartitions, SELECTION.probes)
     # Equal chunks of an even length; any two mixtures make a probe.
     parts = 2 ** int(math.log2(parts))
     return sum_blocks("probes", _summed_spectrum, by_band(mixtures, parts), pw, pairs)
@@ -92,4 +100,4 @@ def _summed_spectrum(mixtures: np.ndarray, pw: PlaneWaves, pairs: PlaneWaves) ->
     for couple in mixtures.reshape(-1, 2, pw.size):
         products = probe_products(pw.to_grid(couple))
         total += widened(squared_modulus(pairs.from_grid(products))).sum(axis=0)
-    return total / _PROBES
+    return total / SELECTION.probes

@@ -63,7 +63,9 @@ class CoarseModel:
         self._long = fine.per_coefficient(np.isin(*keys))
         values = _sampled(potential.density, shape)
         self._reference = pw.from_grid(values)
-        self._offset = pw.to_grid(np.compress(self._long, potential.coefficients, axis=1)) - _slater(values)
+        self._offset = pw.to_grid(
+            np.compress(self._long, potential.coefficients, axis=1)
+        ) - _slater(values)
         self._constant = 0.0
         self.at_reference = self._potential(values)
         self._constant = sum(potential.energies.values()) - self.at_reference.energy
@@ -84,8 +86,13 @@ class CoarseModel:
         """(H - H_model) psi with any exact exchange `k_psi`, and E - E_model without it, in Ha."""
         true, model = hamiltonian.at(psi.density()).potential, self.potential(psi)
         on_grid = true.density.plane_waves.to_grid(true.coefficients)
-        both = local_operators(on_grid, psi.basis.orbitals), local_operators(-model.values, self._bases)
-        parts = [map(Operator.apply, each, psi.coefficients) for each in both] + [k_psi] * bool(k_psi)
+        both = (
+            local_operators(on_grid, psi.basis.orbitals),
+            local_operators(-model.values, self._bases),
+        )
+        parts = [map(Operator.apply, each, psi.coefficients) for each in both] + [k_psi] * bool(
+            k_psi
+        )
         sums = [map_blocks("defect", add, *each) for each in zip(*parts, strict=True)]
         return evaluate(sums), sum(true.energies.values()) - model.energy
 
@@ -100,7 +107,9 @@ class CoarseModel:
         coefficients = reference.coefficients.copy()
         coefficients[:, self._long] += change
         integral = float(voxel * np.vdot(values, density))
-        return CoarsePotential(values, float(energy), integral, replace(reference, coefficients=coefficients))
+        return CoarsePotential(
+            values, float(energy), integral, replace(reference, coefficients=coefficients)
+        )
 
 
 def _coarse_waves(potential: Potential, basis: Basis) -> PlaneWaves:
@@ -121,5 +130,7 @@ def _slater(density: np.ndarray) -> np.ndarray:
 def _sampled(density: Density, shape: Shape) -> np.ndarray:
     """The values of each spin at the points of a grid that need not hold all the waves."""
     pw, box = density.plane_waves, np.zeros((len(density.coefficients), *shape), complex)
-    np.add.at(box, (slice(None), *(pw.miller % shape).T), pw.as_complex(density.coefficients) * pw.scale)
+    np.add.at(
+        box, (slice(None), *(pw.miller % shape).T), pw.as_complex(density.coefficients) * pw.scale
+    )
     return np.ascontiguousarray(c2c(box, axes=(1, 2, 3), forward=False).real).reshape(len(box), -1)

@@ -18,10 +18,11 @@ from daskisdf.parallel.layouts import by_band, by_row
 
 @dataclass(frozen=True, eq=False)
 class Projection(Lazy):
-    """sum_m |vectors_m> weights_m <vectors_m|, with the weights in Ha."""
+    """sum_m |vectors_m> weights_m <duals_m|, in Ha. By default the duals are the vectors."""
 
     vectors: da.Array
     weights: np.ndarray
+    duals: da.Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +50,20 @@ class Operator(Lazy):
         return map_blocks("hamiltonian", _apply, psi, diagonal, v_psi, *self._projected(psi))
 
     def expectations(self, psi: da.Array) -> Delayed:
-        """<psi_n|operator|psi_n> / <psi_n|psi_n> in Ha, for an operator without a potential."""
+        """<psi_n|operator|psi_n> / <psi_n|psi_n> in Ha, without a potential or duals."""
         sums = sum_blocks("energy", _diagonal_and_norms, psi, self.basis.cut(self.diagonal))
         return defer("energy", _expectations, sums, *self._projected(psi)[1:])
 
     def _projected(self, psi: da.Array) -> tuple[list[da.Array], list[Delayed], list[np.ndarray]]:
-        """The vectors of each projection, their overlaps with `psi`, and their weights."""
+        """The vectors of each projection, the overlaps of its duals with `psi`, and its weights."""
         single = kernels.is_single(psi.dtype)
         vectors = [with_precision(each.vectors, single) for each in self.projections]
         weights = [each.weights for each in self.projections]
-        return vectors, [overlap(each, psi) for each in vectors], weights
+        duals = [
+            own if each.duals is None else with_precision(each.duals, single)
+            for own, each in zip(vectors, self.projections, strict=True)
+        ]
+        return vectors, [overlap(each, psi) for each in duals], weights
 
 
 def _apply(

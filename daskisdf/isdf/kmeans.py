@@ -15,11 +15,11 @@ from daskisdf.parallel.layouts import Layout, spans, split
 _POINT_COST = 64
 
 
-@dataclass
+@dataclass(frozen=True)
 class KMeansOptions:
     density: float = 0.6  # the best density of centres is this power of the weight (Zador)
     sweeps: int = 30
-    settled: float = 0.02  # root mean square move of the centres at the end, over their spacing
+    settled: float = 0.03  # root mean square move of the centres at the end, over their spacing
 
 
 KMEANS = KMeansOptions()
@@ -49,7 +49,9 @@ def kmeans_centres(
     if centres is None:
         start = clustering.spread_sample(weights**KMEANS.density, shape, count, rng)
         # Off the grid, so that no point is equally far from two centres.
-        centres = (fractional_points(shape, start) + rng.uniform(-0.1, 0.1, (count, 3)) / shape) @ cell
+        centres = (
+            fractional_points(shape, start) + rng.uniform(-0.1, 0.1, (count, 3)) / shape
+        ) @ cell
     geometry = (shape, cell, np.array(minkowski_reduce(cell)[0]))
     spacing = np.cbrt(abs(np.linalg.det(cell)) / count)
     parts = spans(split(len(weights), layout.parts(_POINT_COST * len(weights))))

@@ -19,10 +19,11 @@ from daskisdf.isdf.patches import Boxes, Patch, patches_of
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import EachBlock, assemble, blocks, defer, map_blocks
 from daskisdf.parallel.kernels import inverse_cholesky, matched
-from daskisdf.parallel.layouts import Layout, spans
+from daskisdf.parallel.layouts import Layout
 from daskisdf.parallel.tiled import whole
 
-_NEIGHBOURS_PER_RANK = 24
+# The interpolation points that fit each place, per unit of rank.
+NEIGHBOURS_PER_RANK = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def fit_locally(
 
 def _neighbours(pairs: Pairs, points: int) -> int:
     """In proportion to the rank, so that they cover the same region at every rank."""
-    return min(points, max(round(_NEIGHBOURS_PER_RANK * points / pairs.mean_size), 1))
+    return min(points, max(round(NEIGHBOURS_PER_RANK * points / pairs.mean_size), 1))
 
 
 def _near(samples: list[da.Array], patches: list[tuple[Patch, ...]]) -> tuple[EachBlock, EachBlock]:

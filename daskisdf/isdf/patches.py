@@ -63,7 +63,9 @@ def patches_of(
         present, sizes = np.unique(boxes[span], return_counts=True)
         pieces = zip(present, spans(sizes.tolist()), strict=True)
         chunks.append(tuple(Patch(box, order[part], part, near[box]) for box, part in pieces))
-    distances, shells = np.unique(np.round(list(_distances(centres, centres, cell)), 1), return_inverse=True)
+    distances, shells = np.unique(
+        np.round(list(_distances(centres, centres, cell)), 1), return_inverse=True
+    )
     return Boxes(shape, points, boxes[points], distances, shells.astype(np.int16)), chunks
 
 

@@ -174,7 +174,9 @@ class BornOppenheimer:
         if start is None:
             return atomic_guess(self.setup, structure)
         coefficients = start.deformation + atomic_density(self.setup, structure).coefficients
-        return Guess(start.psi, Density(self.setup.basis.density, coefficients), start.cold, start.k_psi)
+        return Guess(
+            start.psi, Density(self.setup.basis.density, coefficients), start.cold, start.k_psi
+        )
 
     def _frame(self, structure: Structure, state: Iteration) -> Frame:
         free_atoms = atomic_density(self.setup, structure).coefficients

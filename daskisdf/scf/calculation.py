@@ -20,19 +20,21 @@ from daskisdf.scf.setup import Setup
 from daskisdf.structure import Structure
 
 
-@dataclass
+@dataclass(frozen=True)
 class ScfOptions:
     single_precision: float = 1e-10  # the least error that it can reach, in Ha per electron
     semilocal_error: float = 1e-5  # where the semilocal stage ends, in Ha per electron
     semilocal_iterations: int = 7  # or after so many, with fixed occupations: it may have no gap
     semilocal_width: float = 0.01  # of the Gaussian smearing that it then gets, in Ha
     window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
-    inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
+    # Of the error in a round of the eigensolver and of the minimizer; a build undoes any more.
+    reductions: tuple[float, float] = (0.01, 0.02)
     inner_share: float = 0.4  # of the tolerance, left to the last round
     # An error of the density turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
     longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
-    predicted_share: float = 1.0
+    # With predicted exchange, one build a step may leave this many times the default tolerance.
+    predicted_share: float = 4.0
 
 
 SCF = ScfOptions()
@@ -71,7 +73,9 @@ class Calculation:
         self.monitor, self._dynamics = monitor, dynamics
         self.hamiltonian = setup.hamiltonian(structure)
         self._eigensolver = Davidson(monitor.tolerance * len(structure))
-        self._mixer = Mixer(setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings))
+        self._mixer = Mixer(
+            setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings)
+        )
         self._minimizer: Minimizer | None = None
         self._rounding = SCF.single_precision * setup.sizes.electrons
 
@@ -80,7 +84,9 @@ class Calculation:
         sizes, timer = self.setup.sizes, self.monitor.timer
         if sizes.past_steps and not has_empty_bands(guess.psi.occupations):
             with timer("potential"):
-                model = CoarseModel(self._semilocal_hamiltonian().at(guess.density), self.setup.basis)
+                model = CoarseModel(
+                    self._semilocal_hamiltonian().at(guess.density), self.setup.basis
+                )
             self._minimizer = Minimizer(model, sizes.scheme, timer, sizes.past_steps)
         if guess.cold and (self.exchange or self._minimizer):
             self._semilocal_stage(guess)
@@ -136,7 +142,11 @@ class Calculation:
         """
         exchange, monitor, loop = self.exchange, self.monitor, self._outer_loop()
         target = self._target(SCF.inner_share)
-        allowed = self._eigensolver.tolerance * (SCF.predicted_share if guess.k_psi else 1) - target
+        allowed = (
+            self._eigensolver.tolerance
+            * (SCF.predicted_share if guess.k_psi and not self.setup.settings.tolerance else 1)
+            - target
+        )
         most = SCF.longest_round if self._minimizer else None
         while not loop.is_stuck:
             if guess.k_psi:
@@ -150,7 +160,9 @@ class Calculation:
                 final &= loop.has_estimate and loop.error <= allowed
                 del build
             began = len(monitor.stages)
-            state = self._converge(self.hamiltonian.with_exchange(ace), guess, target, loop, final, most=most)
+            state = self._converge(
+                self.hamiltonian.with_exchange(ace), guess, target, loop, final, most=most
+            )
             if most and len(monitor.stages) - began >= most:
                 break
             if final:
@@ -159,7 +171,10 @@ class Calculation:
         return None
 
     def _outer_loop(self) -> ExchangeLoop:
-        parts, fraction = (self._eigensolver, self.setup.sizes.scheme), self.setup.functional.exact_fraction
+        parts, fraction = (
+            (self._eigensolver, self.setup.sizes.scheme),
+            self.setup.functional.exact_fraction,
+        )
         if self._minimizer:
             return DefectLoop(*parts, self._minimizer.model, self.hamiltonian, fraction)
         return ExchangeLoop(*parts)
@@ -184,7 +199,9 @@ class Calculation:
         It goes over to double precision when single can do no more.
         """
         stage, minimizer = "hybrid" if loop and self.exchange else "semilocal", self._minimizer
-        for count, state in enumerate(self._iterations(hamiltonian, guess, target, scheme), 1):
+        for count, state in enumerate(
+            self._iterations(hamiltonian, guess, target, scheme, bool(loop) and final), 1
+        ):
             guess.psi, guess.density = state.psi, state.density
             began_with = 0.0 if final else state.first_error
             energy, error = state.energy, max(state.error, began_with)
@@ -194,7 +211,10 @@ class Calculation:
             if state.psi.single and target < self._rounding > state.error / 100:
                 guess.psi = state.psi.in_double_precision()
                 return self._converge(hamiltonian, guess, target, loop, final, scheme, most)
-            if state.error <= max(target, SCF.inner_reduction * began_with) or count == most:
+            if (
+                state.error <= max(target, SCF.reductions[bool(minimizer)] * began_with)
+                or count == most
+            ):
                 break
         if minimizer and final:
             state = minimizer.diagonalized(state)
@@ -202,12 +222,21 @@ class Calculation:
         return state
 
     def _iterations(
-        self, hamiltonian: Hamiltonian, guess: Guess, target: float, scheme: OccupationScheme | None
+        self,
+        hamiltonian: Hamiltonian,
+        guess: Guess,
+        target: float,
+        scheme: OccupationScheme | None,
+        last_round: bool,
     ) -> Iterator[Iteration]:
         if self._minimizer:
-            return self._minimizer.iterate(hamiltonian, guess.psi)
+            return self._minimizer.iterate(hamiltonian, guess.psi, last_round)
         self._mixer.hamiltonian_changed()
-        parts = (replace(self._eigensolver, target=target), scheme or self.setup.sizes.scheme, self._mixer)
+        parts = (
+            replace(self._eigensolver, target=target),
+            scheme or self.setup.sizes.scheme,
+            self._mixer,
+        )
         return iterate_density(hamiltonian, guess.psi, guess.density, *parts, self.monitor.timer)
 
     def _finish(self, state: Iteration, loop: ExchangeLoop | None) -> Converged:
@@ -215,6 +244,8 @@ class Calculation:
             # In a large cell, rounding in single precision averages out.
             psi = state.psi if self.setup.sizes.large else state.psi.in_double_precision()
             hamiltonian = self.hamiltonian.at(density := psi.density())
-            energy = loop.exchange_energy(psi, hamiltonian.potential) if loop and self.exchange else 0.0
+            energy = (
+                loop.exchange_energy(psi, hamiltonian.potential) if loop and self.exchange else 0.0
+            )
         state = state if state.mixed else replace(state, density=density)
         return Converged(state, psi, hamiltonian, energy, state.error + (loop.error if loop else 0))

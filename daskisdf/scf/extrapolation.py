@@ -19,7 +19,7 @@ from daskisdf.parallel.kernels import hermitian_part, inverse_cholesky, is_singl
 from daskisdf.scf.setup import Setup
 
 
-@dataclass
+@dataclass(frozen=True)
 class ExtrapolationOptions:
     depth: int = 4  # frames that are kept
     on_track: float = 0.3  # of the step, by which the predictor may miss positions of a trajectory
@@ -49,11 +49,19 @@ class Frame:
         positions, deformation = (
             np.array(saved[f"{name}_{x}"]) for x in ("positions", "deformation")
         )
-        k_psi = load_functions(setup.basis, f"{name}_k_psi", saved) if f"{name}_k_psi0" in saved else None
+        k_psi = (
+            load_functions(setup.basis, f"{name}_k_psi", saved)
+            if f"{name}_k_psi0" in saved
+            else None
+        )
         return cls(positions, psi, deformation, saved.get(f"{name}_cold", False), k_psi)
 
     def saved(self, name: str) -> dict[str, Any]:
-        own: dict[str, Any] = {"positions": self.positions, "deformation": self.deformation, "cold": self.cold}
+        own: dict[str, Any] = {
+            "positions": self.positions,
+            "deformation": self.deformation,
+            "cold": self.cold,
+        }
         own |= {f"k_psi{n}": each for n, each in enumerate(self.k_psi or ())}
         return self.psi.saved(name) | {f"{name}_{key}": value for key, value in own.items()}
 
@@ -179,7 +187,9 @@ def _blend_orbitals(
     predicted = combine(alike, stacked @ transform, bands) if k_psi else None
     psi, predicted = yield combine([psi], transform, bands), predicted
     eigenvalues = first.eigenvalues[:bands]
-    return replace(first, coefficients=psi, occupations=occupations, eigenvalues=eigenvalues), predicted
+    return replace(
+        first, coefficients=psi, occupations=occupations, eigenvalues=eigenvalues
+    ), predicted
 
 
 def _alignment(matrix: np.ndarray, edge: int) -> np.ndarray:

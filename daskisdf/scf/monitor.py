@@ -32,7 +32,12 @@ class Monitor:
         self._mark = (0, np.inf)  # the iteration and the error of the last progress
 
     def record(
-        self, stage: str, state: Iteration, energy: float, error: float, gap: Callable[[Iteration], float] | None
+        self,
+        stage: str,
+        state: Iteration,
+        energy: float,
+        error: float,
+        gap: Callable[[Iteration], float] | None,
     ) -> None:
         """Take note of an iteration, whose `energy` and `error` allow for exact exchange.
 

@@ -106,7 +106,10 @@ def levelled(psi: Wavefunctions, occupations: Occupations, window: float) -> np.
     Exchange lowers whatever is occupied. Built on these, it leaves the order to the functional.
     """
     levels = occupations.fermi_levels
-    values, arrays = occupations.values.copy(), (psi.eigenvalues, psi.electrons, psi.weights[:, None])
+    values, arrays = (
+        occupations.values.copy(),
+        (psi.eigenvalues, psi.electrons, psi.weights[:, None]),
+    )
     pools = (np.split(each, len(levels)) for each in (values, *arrays))
     for level, own, eigenvalues, electrons, weights in zip(levels, *pools, strict=True):
         if (near := abs(eigenvalues - level) < window).any():

@@ -72,7 +72,9 @@ def occupation_warning(calculation: Calculation, converged: Converged, cold: boo
     if calculation.setup.settings.smearing:
         if (top := abs(psi.occupations[:, psi.bands - 1]).max()) > _EMPTY_ENOUGH:
             return f"The highest band has an occupation of {top:.2g}. Raise bands."
-    elif (calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)) < -_OVERLAP:
+    elif (
+        calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)
+    ) < -_OVERLAP:
         return "An empty level lies below an occupied one. A metal needs smearing."
     return None
 

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
-from daskisdf.exchange.ace import ace_operator, linear_operator, symmetrised
+from daskisdf.exchange.ace import ace_operator, linear_operator, linear_trace, symmetrised
 from daskisdf.exchange.build import Build
 from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
@@ -22,7 +22,7 @@ from daskisdf.scf.loop import Iteration
 from daskisdf.scf.occupations import OccupationScheme
 
 
-@dataclass
+@dataclass(frozen=True)
 class OuterOptions:
     lowering: float = 0.5  # of the orbitals' weakest exchange, given to the states outside them
     # Bounds on the part of the orbitals' distance from the end that a round leaves.
@@ -84,15 +84,22 @@ class ExchangeLoop:
             changes = self._measure(psi, k_psi)
             if self._overshot and self._overshoot:
                 pairs = zip(k_psi, changes, strict=True)
-                k_psi = evaluate([map_blocks("exchange", _plus, *x, self._overshoot) for x in pairs])
+                k_psi = evaluate(
+                    [map_blocks("exchange", _plus, *x, self._overshoot) for x in pairs]
+                )
             del changes
         self._ace = []  # frees them first
-        self.double_counting = _trace(self.predicted(psi, k_psi), psi) - energy
-        return self._ace
+        self.double_counting = 2 * exchange_energy(psi, k_psi) - energy
+        return self.predicted(psi, k_psi)
 
     def exchange_energy(self, psi: Wavefunctions, potential: Potential) -> float:
         """That of the last round's `psi` with its `potential`, to first order in its change."""
-        return _trace(self._ace, psi) - self.double_counting
+        return self._trace(psi) - self.double_counting
+
+    def _trace(self, psi: Wavefunctions) -> float:
+        """sum_n f_n <psi_n|K|psi_n> with the present operators."""
+        values = evaluate(list(map(Operator.expectations, self._ace, psi.coefficients)))
+        return float(np.vdot(psi.electrons, values))
 
     def _missing(self, psi: Wavefunctions, build: Build | None) -> tuple[list[da.Array], float]:
         """What the inner loop lacks of H psi and of the energy."""
@@ -121,9 +128,7 @@ class ExchangeLoop:
             self._overshoot = float(np.clip(best - 1 if best > 0 else np.inf, *OUTER.overshoots))
             self._swung |= self._overshoot < 0
 
-    def _measure(
-        self, psi: Wavefunctions, k_psi: Sequence[da.Array]
-    ) -> Sequence[da.Array]:
+    def _measure(self, psi: Wavefunctions, k_psi: Sequence[da.Array]) -> Sequence[da.Array]:
         """Set `error`, and return (K_new - K_old) psi."""
         graphs = []
         for each, new, old in zip(psi, k_psi, self._ace, strict=True):
@@ -143,7 +148,6 @@ class ExchangeLoop:
         if len(self._mismatches) == 1 and before <= self._eigensolver.tolerance:
             self.error = min(self.error, mismatch)  # it began converged, so the ratio is noise
         self._mismatches.append(mismatch)
-        import logging; logging.getLogger('daskisdf').debug('gain |M%.1e| scale %.2f n r', mismatch, ratio)
         return changes
 
 
@@ -156,7 +160,12 @@ class DefectLoop(ExchangeLoop):
     _first_overshoot = 0.0
 
     def __init__(
-        self, eigensolver: Davidson, scheme: OccupationScheme, model: CoarseModel, hamiltonian: Hamiltonian, fraction: float
+        self,
+        eigensolver: Davidson,
+        scheme: OccupationScheme,
+        model: CoarseModel,
+        hamiltonian: Hamiltonian,
+        fraction: float,
     ) -> None:
         super().__init__(eigensolver, scheme)
         self._model, self._hamiltonian, self._scissor = model, hamiltonian, OUTER.scissor * fraction
@@ -178,6 +187,10 @@ class DefectLoop(ExchangeLoop):
     def _compress(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
         return linear_operator(orbitals, k_psi, self._scissor)
 
+    def _trace(self, psi: Wavefunctions) -> float:
+        traces = evaluate(list(map(linear_trace, self._ace, psi.coefficients)))
+        return float(psi.weights @ traces)
+
 
 def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
     """1/2 sum_n f_n <psi_n|K|psi_n>, in Ha."""
@@ -185,11 +198,6 @@ def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
     sums = np.array(evaluate([sum_blocks("energy", _diagonals, *each) for each in pairs]))
     # Rounding leaves the norms a little off one, and the energy is quartic in the orbitals.
     return float(np.vdot(psi.electrons, sums[:, 0] / sums[:, 1] ** 2)) / 2
-
-
-def _trace(operators: Sequence[Operator], psi: Wavefunctions) -> float:
-    values = evaluate(list(map(Operator.expectations, operators, psi.coefficients)))
-    return float(np.vdot(psi.electrons, values))
 
 
 def _plus(k_psi: np.ndarray, change: np.ndarray, factor: float) -> np.ndarray:

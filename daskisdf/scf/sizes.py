@@ -1,5 +1,6 @@
 """What a calculation is made of and how large it is, checked before anything is computed."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,8 +26,8 @@ _WHOLE = 1e-8
 _BUFFER_BANDS = 4
 # With fewer coefficients at a k-point, calls cost more than arithmetic.
 _LARGE = 150_000
-# The minimizer keeps up to 4 past steps, within about this many coefficients for each.
-_PAST_STEPS, _PAST_COEFFICIENTS = 4, 2e8
+# The minimizer keeps so many past steps, or fewer if they would have more coefficients than this.
+_PAST_STEPS, _PAST_COEFFICIENTS = 3, 1e8
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def plan(
             "Raise ecut, or lower bands."
         )
     large, past_steps = bands >= 16 and bands * waves >= _LARGE, 0
-    usual_mixing = settings.mixing == "auto" and "mixing_beta" not in settings.model_dump(exclude_defaults=True)
+    usual_mixing = settings.mixing == "auto" and "mixing_beta" not in settings.model_dump(
+        exclude_defaults=True
+    )
     if large and usual_mixing and bands <= emptiest + _WHOLE:
         coefficients = bands * waves * len(mesh.kpoints) * spins
         past_steps = int(np.clip(_PAST_COEFFICIENTS / coefficients, 1, _PAST_STEPS))
@@ -91,7 +94,7 @@ def plan(
         bands + buffer, occupied, len(mesh.kpoints), spins, real, waves, math.prod(grid)
     )
     with using_threads(settings.threads):
-        method, memory = _method(settings, structure, pseudos, counts)
+        (method, past_steps), memory = _algorithms(settings, structure, pseudos, counts, past_steps)
     return Sizes(
         functional=functional.definition,
         electrons=sum(scheme.electrons),
@@ -126,19 +129,21 @@ def require_memory(sizes: Sizes) -> None:
         )
 
 
-def _method(
-    settings: Settings, structure: Structure, pseudos: Mapping[str, Pseudopotential], counts: Counts
-) -> tuple[str, int]:
-    """The method of exchange and its bytes: the faster one, unless only the other fits."""
+def _algorithms(
+    settings: Settings,
+    structure: Structure,
+    pseudos: Mapping[str, Pseudopotential],
+    counts: Counts,
+    past_steps: int,
+) -> tuple[tuple[str, int], int]:
+    """The fastest method of exchange and number of past steps that fit in memory, and the bytes."""
     methods = [settings.exchange]
     if settings.exchange == "auto":
         sizes = (counts.bands, counts.occupied, counts.real)
         methods = [cheaper_method(*sizes, settings.rank, math.prod(settings.kpts)), "exact"]
-    needs = {name: peak_memory(settings, structure, pseudos, counts, name) for name in methods}
-    method = (
-        methods[0] if needs[methods[0]] <= total_memory() else min(needs, key=needs.__getitem__)
-    )
-    return method, needs[method]
+    choices = itertools.product(methods, (past_steps, min(past_steps, 1)))
+    needs = [(each, peak_memory(settings, structure, pseudos, counts, *each)) for each in choices]
+    return min(needs, key=lambda need: max(need[1], total_memory()))
 
 
 def _grid(structure: Structure, settings: Settings) -> Shape:

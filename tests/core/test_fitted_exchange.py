@@ -42,7 +42,7 @@ def build(state, **given):
     """On fixed orbitals: K times them, the energy and its correction per atom, and the report."""
     chosen, psi = settings(**COMMON | STATES[state] | given), semilocal(state)
     exchange = Exchange(
-        psi.basis, functional_for(chosen), chosen, chosen.exchange, len(SILICON), Timer()
+        psi.basis, functional_for(chosen), chosen, chosen.exchange, SILICON, Timer()
     )
     with one_blas_thread():
         k_psi = exchange.build(psi).k_psi[0].compute().astype(complex)

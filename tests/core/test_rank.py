@@ -11,8 +11,8 @@ def chosen(rank_at_tolerance, with_margin):
     search = RankSearch(1.0)
     while True:
         error = (rank_at_tolerance / search.rank) ** 6
-        margin = search.margin_for_forces(error) if with_margin else 1
-        if search.accepts(margin * error, at_limit=False):
+        margin = search.margin(error, few=False, empty_bands=False) if with_margin else 1
+        if search.accepts(margin * error, few=False, at_limit=False):
             return search.rank, error
 
 

@@ -63,7 +63,7 @@ def response(setup, name, positions, orbitals):
     psi = wavefunctions(setup, orbitals)
     if name == Exchange.name:
         exchange = Exchange(
-            basis, setup.functional, setup.settings, setup.settings.exchange, len(ATOMS), Timer()
+            basis, setup.functional, setup.settings, setup.settings.exchange, ATOMS, Timer()
         )
         h_psi = [each.compute() for each in exchange.build(psi).k_psi]
         return trace(setup, orbitals, h_psi) / 2, h_psi, 0.0

@@ -28,10 +28,11 @@ from daskisdf.structure import Structure
 logger = logging.getLogger(__name__)
 
 
-@dataclass
+@dataclass(frozen=True)
 class IsdfOptions:
     probes: int = 16  # that choose the rank, and watch the error of an uncorrected energy
     range_share: float = 0.1  # of the fit's tolerance, which a local fit may leave out of range
+    rough_range_share: float = 3.0  # the same in the first build of a search
     # Fixed points move when the error has grown by this factor, and is no longer a harmless part
     # of the tolerance. An automatic rank, and QRCP's points in dynamics, allow less.
     growth: float = 1.5
@@ -66,7 +67,7 @@ class IsdfExchange:
         self._kind, self._layout, self._settings = kind, layout, settings
         self._structure, self._timer, self._dynamics = structure, timer, dynamics
         self._tolerance = settings.fit_tolerance * len(structure)
-        self._interaction = replace(interaction, negligible=ISDF.range_share * self._tolerance)
+        self._interaction, self._negligible = interaction, 0.0
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
         self._centres = self._carried_along(saved)
@@ -82,6 +83,10 @@ class IsdfExchange:
         spins = [same for same in psi.by_spin() if any(each.sources.any() for each in same)]
         pairs = [self._kind.pairs_of(same, self._interaction, self._layout) for same in spins]
         changed, empty_bands = self._points is None, has_empty_bands(psi.occupations)
+        rough = (
+            changed and not may_be_last and self._rank == RANK.first and self._search is not None
+        )
+        self._negligible = (ISDF.rough_range_share if rough else ISDF.range_share) * self._tolerance
         rides = first_of_scf and self._dynamics and self._centres is not None
         self._refit(spins, pairs, changed or rides, ISDF.sweeps_per_step if rides else None)
         if first_of_scf and not (changed or rides) and self._no_longer_fits():
@@ -99,7 +104,9 @@ class IsdfExchange:
         k_psi = [
             array
             for same in psi.by_spin()
-            for array in (next(fits).apply(settled or empty_bands) if same in spins else _zeros(same))
+            for array in (
+                next(fits).apply(settled or empty_bands) if same in spins else _zeros(same)
+            )
         ]
         return Build(k_psi, settled, changed)
 
@@ -130,19 +137,26 @@ class IsdfExchange:
             return None
         if "centres" not in saved:
             return fractional_points(pw.shape, saved["points"]) @ pw.cell
-        owners = nearest(saved["centres"], saved["atoms"], np.array(minkowski_reduce(pw.cell)[0]))[0]
+        owners = nearest(saved["centres"], saved["atoms"], np.array(minkowski_reduce(pw.cell)[0]))[
+            0
+        ]
         return saved["centres"] + (positions - saved["atoms"])[owners]
 
     def _refit(
-        self, spins: list[list[Orbitals]], pairs: list[Pairs], move: bool = True, sweeps: int | None = None
+        self,
+        spins: list[list[Orbitals]],
+        pairs: list[Pairs],
+        move: bool = True,
+        sweeps: int | None = None,
     ) -> None:
         self._fits = []
         if move or self._points is None:
             with self._timer("interpolation points"):
                 self._points = self._choose_points(pairs, sweeps)
+        interaction = replace(self._interaction, negligible=self._negligible)
         with self._timer("fit"):
             self._fits = [
-                self._kind(same, each, self._points, self._interaction, self._layout)
+                self._kind(same, each, self._points, interaction, self._layout)
                 for same, each in zip(spins, pairs, strict=True)
             ]
 

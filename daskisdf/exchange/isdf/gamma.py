@@ -79,7 +79,9 @@ class GammaFit:
 
     def _in_plane_waves(self, values: Any) -> da.Array:
         orbitals = self._orbitals
-        k_psi = from_grid(values, orbitals.plane_waves.on_grid(self._pw.shape), orbitals.basis.chunks)
+        k_psi = from_grid(
+            values, orbitals.plane_waves.on_grid(self._pw.shape), orbitals.basis.chunks
+        )
         return evaluate(with_precision(k_psi, kernels.is_single(orbitals.coefficients.dtype)))
 
     def _robust(self, k_psi: da.Array, twice: Delayed | np.ndarray) -> da.Array:

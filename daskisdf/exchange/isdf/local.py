@@ -11,7 +11,6 @@ from operator import getitem
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
 from daskisdf.exchange.isdf import sparse
 from daskisdf.exchange.isdf.gamma import GammaFit, from_grid
@@ -47,20 +46,46 @@ class LocalGammaFit(GammaFit):
         kernel = share("exchange-kernel", half)
         arguments = (samples, orbitals.sources, local.boxes, kernel)
         samples, energies = evaluate(samples, defer("range", sparse.energy_by_distance, *arguments))
-        in_range, beyond = sparse.within_range(local.boxes, energies, self._interaction.negligible / 2)
-        shared = (blocks(samples)[0], literal("range", sparse.Pattern(local.boxes, local.patches, in_range)), orbitals.sources)
+        in_range, beyond = sparse.within_range(
+            local.boxes, energies, self._interaction.negligible / 2
+        )
+        shared = (
+            blocks(samples)[0],
+            literal("range", sparse.Pattern(local.boxes, local.patches, in_range)),
+            orbitals.sources,
+        )
         total, matrices = None, []
         for tile in self._tiles(in_range):
             solved = [
-                defer("poisson", sparse.potentials, *shared, groups, kernel, blocks(local.vectors), robust)
+                defer(
+                    "poisson",
+                    sparse.potentials,
+                    *shared,
+                    groups,
+                    kernel,
+                    blocks(local.vectors),
+                    robust,
+                )
                 for groups in tile
             ]
             pieces = EachBlock(dealt("poisson", solved, values.npartitions))
-            total = map_blocks("exchange", sparse.add_exchange, *shared, values, EachBlock(range(values.npartitions)), pieces, total)
-            total, matrix = evaluate(total, defer("exchange", add, *(defer("exchange", getitem, x, -1) for x in solved)))
+            total = map_blocks(
+                "exchange",
+                sparse.add_exchange,
+                *shared,
+                values,
+                EachBlock(range(values.npartitions)),
+                pieces,
+                total,
+            )
+            total, matrix = evaluate(
+                total, defer("exchange", add, *(defer("exchange", getitem, x, -1) for x in solved))
+            )
             matrices.append(matrix)
         assert total is not None
-        k_psi = self._in_plane_waves(map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches)))
+        k_psi = self._in_plane_waves(
+            map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches))
+        )
         # What lies beyond the range lowers all the bands about alike.
         shift = 2 * beyond / orbitals.sources.sum() * np.eye(orbitals.bands)
         twice = kernels.hermitian_part(sum(matrices)) + shift if robust else None
@@ -71,7 +96,9 @@ class LocalGammaFit(GammaFit):
         values, groups = self._values, np.unique(self._local.boxes.of_points)
         size = len(self._local.boxes.of_points) * values.shape[1] * in_range.mean()
         at_once = min(self._layout.cores, values.npartitions)
-        tiles = math.ceil(size * np.finfo(values.dtype).dtype.itemsize / self._layout.chunk_bytes / at_once)
+        tiles = math.ceil(
+            size * np.finfo(values.dtype).dtype.itemsize / self._layout.chunk_bytes / at_once
+        )
         counts = np.cumsum(np.bincount(self._local.boxes.of_points)[groups])
         edges = np.searchsorted(counts, np.linspace(0, counts[-1], tiles * at_once + 1)[1:-1])
         tasks = [each for each in np.split(groups, edges) if each.size]

@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 
 
-@dataclass
+@dataclass(frozen=True)
 class RankOptions:
     first: float = 6.0
     step: float = 0.25
-    power: float = 5.75  # the error falls about as this power of the rank, in solids and molecules
+    power: float = 5.2  # the error falls about as this power of the rank, in solids and molecules
     aim: float = 0.85  # of the tolerance, so that the second try is usually the last
+    slack: float = 1.15  # by which a later try may miss it, rather than cost another build
     tries_down: int = 3
     close: float = 0.875  # new points cost more builds than a rank this near to the best one does
     few_points: int = 300  # such a fit is cheap: the search goes on within one build, upwards only
@@ -45,11 +46,16 @@ class RankSearch:
         self._tries += 1
         factor = (max(error, 0) / (RANK.aim * self._tolerance)) ** (1 / RANK.power)
         wanted = RANK.step * math.ceil(self.rank * min(max(factor, 0.5), 4) / RANK.step)
-        if error > self._tolerance:
+        if error > self._tolerance * (RANK.slack if self._too_low and not few else 1):
             if not at_limit:
                 self._too_low, self.rank = True, max(wanted, self.rank + RANK.step)
             return at_limit
-        if few or self._too_low or wanted > RANK.close * self.rank or self._tries >= RANK.tries_down:
+        if (
+            few
+            or self._too_low
+            or wanted > RANK.close * self.rank
+            or self._tries >= RANK.tries_down
+        ):
             return True
         self.rank = wanted
         return False

@@ -5,6 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from daskisdf.basis import fft
 from daskisdf.isdf.kernels import quasi_density
 from daskisdf.isdf.patches import Boxes, Patch
 from daskisdf.parallel.kernels import matched, squared_modulus, widened
+from daskisdf.parallel.layouts import spans
 
 # The points whose exchange holes stand for all, when the range is chosen.
 _SAMPLED_POINTS = 192
+# About so many points share the products with Theta, which fewer would make inefficient.
+_POINTS_AT_ONCE, _BYTES_AT_ONCE = 160, 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +32,15 @@ class Pattern:
     patches: Sequence[Sequence[Patch]]
     in_range: np.ndarray
 
-    def near(self, group: int, chunk: int) -> list[Patch]:
-        return [patch for patch in self.patches[chunk] if self.in_range[group, patch.box]]
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each chunk begins in the grid, and where the last one ends."""
+        return np.cumsum([0, *(chunk[-1].columns.stop for chunk in self.patches)])
+
+    def grids_near(self, group: int) -> dict[int, np.ndarray]:
+        """The grid points in range of a group, patch by patch, in each chunk that has any."""
+        near = ([x.grid for x in chunk if self.in_range[group, x.box]] for chunk in self.patches)
+        return {n: self.starts[n] + np.concatenate(grids) for n, grids in enumerate(near) if grids}
 
     def members(self, group: int) -> np.ndarray:
         return np.flatnonzero(self.boxes.of_points == group)
@@ -78,52 +89,78 @@ def potentials(
 
     That is their share of <psi|K|psi> with both pair densities fitted, or 0 if not `robust`.
     """
-    shape, dtype = pattern.boxes.shape, vectors[0].dtype
-    starts = np.cumsum([0] + [chunk.shape[1] for chunk in vectors])
+    shape, dtype, starts = pattern.boxes.shape, vectors[0].dtype, pattern.starts
     kernel = (kernel / starts[-1]).astype(np.result_type(dtype, np.complex64))
-    owners = [pattern.boxes.of_points[[x.neighbours for x in chunk]] for chunk in pattern.patches]
+    sizes = np.bincount(pattern.boxes.of_points)[groups]
+    at_once = min(_POINTS_AT_ONCE, _BYTES_AT_ONCE // (starts[-1] * dtype.itemsize) + 1)
+    batches = np.split(groups, np.flatnonzero(np.diff(np.cumsum(sizes) // at_once)) + 1)
     by_chunk: list[dict[int, np.ndarray]] = [{} for _ in vectors]
-    work = np.empty((np.bincount(pattern.boxes.of_points)[groups].max(), starts[-1]), dtype)
-    matrix: Any = 0
-    for group in groups:
-        members, grids = pattern.members(group), {}
-        dense = work[: len(members)]
-        dense.view(np.uint8).fill(0)
-        for chunk, patches in enumerate(pattern.patches):
-            owned = owners[chunk] == group
-            for index in np.flatnonzero(owned.any(axis=1)):
-                patch, which = patches[index], owned[index]
-                rows = np.searchsorted(members, patch.neighbours[which])[:, None]
-                dense.ravel()[rows * starts[-1] + (starts[chunk] + patch.grid)] = vectors[chunk][which, patch.columns]
-            if near := pattern.near(group, chunk):
-                grids[chunk] = starts[chunk] + np.concatenate([patch.grid for patch in near])
-                by_chunk[chunk][group] = np.empty((len(members), len(grids[chunk])), dtype)
-        for batch in fft.batches(*dense.shape):
-            fft.convolve(dense[batch].reshape(-1, *shape), kernel)
+    work, matrix = np.empty((at_once + sizes.max(), starts[-1]), dtype), 0
+    for batch in batches:
+        members = [pattern.members(group) for group in batch]
+        points = np.concatenate(members)
+        dense = _dense_vectors(vectors, pattern, points, work[: len(points)])
+        for group, rows in zip(batch, spans([len(each) for each in members]), strict=True):
+            grids, solved = pattern.grids_near(group), dense[rows]
             for chunk, grid in grids.items():
-                dense[batch].take(grid, axis=1, out=by_chunk[chunk][group][batch], mode="wrap")
+                by_chunk[chunk][group] = np.empty((len(solved), len(grid)), dtype)
+            for some in fft.batches(*solved.shape):
+                fft.convolve(solved[some].reshape(-1, *shape), kernel)
+                for chunk, grid in grids.items():
+                    solved[some].take(grid, axis=1, out=by_chunk[chunk][group][some], mode="wrap")
         if robust:
-            coulomb = np.zeros((len(samples), len(members)), dtype)
-            for chunk in grids:
-                solved, start = by_chunk[chunk][group], 0
-                for patch in pattern.near(group, chunk):
-                    part = solved[:, start : (start := start + len(patch.grid))]
-                    coulomb[patch.neighbours] += vectors[chunk][:, patch.columns] @ part.T
-            matrix += _doubly_fitted(samples, members, occupations, coulomb) / starts[-1]
+            matrix += _doubly_fitted(samples, occupations, vectors, pattern, points, dense)
     return [*by_chunk, matrix]
 
 
-def _doubly_fitted(
-    samples: np.ndarray, members: np.ndarray, occupations: np.ndarray, coulomb: np.ndarray
+def _dense_vectors(
+    vectors: list[np.ndarray], pattern: Pattern, points: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
-    """-sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|v|Theta_mu) psi_j(mu), over the `members` mu."""
-    reached = np.flatnonzero(coulomb[:, 0])
-    if 2 * len(reached) < len(samples):
-        others, coulomb = samples[reached], coulomb[reached]
-    else:
-        others = samples
-    weighted = quasi_density(others.T, samples[members].T, occupations) * coulomb.T
-    return -widened((weighted.conj() @ others).conj().T @ samples[members])
+    """Theta of some `points` on the whole grid."""
+    out.view(np.uint8).fill(0)
+    row_of = np.full(len(pattern.boxes.points), -1)
+    row_of[points] = np.arange(len(points))
+    for chunk, start, patches in zip(vectors, pattern.starts, pattern.patches, strict=False):
+        for patch in patches:
+            rows = row_of[patch.neighbours]
+            if (which := np.flatnonzero(rows >= 0)).size:
+                places = (rows[which] * out.shape[1] + start)[:, None] + patch.grid
+                out.reshape(-1)[places] = chunk[which, patch.columns]
+    return out
+
+
+def _doubly_fitted(
+    samples: np.ndarray,
+    occupations: np.ndarray,
+    vectors: list[np.ndarray],
+    pattern: Pattern,
+    points: np.ndarray,
+    solved: np.ndarray,
+) -> Any:
+    """-sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|V_mu) psi_j(mu), over the `points` mu.
+
+    The sum over all mu is Hermitian. So of two groups only one takes their pairs, and twice.
+    """
+    groups, count = pattern.boxes.of_points, len(pattern.in_range)
+    ahead = (np.arange(count)[:, None] - groups[points]) % count
+    shares = np.where(ahead, 1 + np.sign(count - 2 * ahead), 1).astype(solved.dtype)
+    wanted, in_range = shares.any(axis=1)[groups], pattern.in_range[groups[points]]
+    coulomb = np.zeros((len(samples), len(points)), solved.dtype)
+    for chunk, start, patches in zip(vectors, pattern.starts, pattern.patches, strict=False):
+        for patch in patches:
+            near, which = np.flatnonzero(in_range[:, patch.box]), wanted[patch.neighbours]
+            if near.size and which.any():
+                rows = slice(near[0], near[-1] + 1)
+                product = (
+                    chunk[which, patch.columns] @ solved[rows].take(start + patch.grid, axis=1).T
+                )
+                coulomb[patch.neighbours[which], rows] += product * in_range[rows, patch.box]
+    reached = np.flatnonzero(coulomb.any(axis=1))
+    others, own = samples[reached], samples[points]
+    weighted = (
+        quasi_density(others.T, own.T, occupations) * (coulomb[reached] * shares[groups[reached]]).T
+    )
+    return -widened((weighted.conj() @ others).conj().T @ own) / solved.shape[1]
 
 
 def add_exchange(
@@ -139,7 +176,11 @@ def add_exchange(
 
     `pieces` are what `potentials` gave for the chunk. The result is ordered by patch.
     """
-    solved = {group: x for piece in pieces for group, x in (piece if isinstance(piece, dict) else piece[chunk]).items()}
+    solved = {
+        group: x
+        for piece in pieces
+        for group, x in (piece if isinstance(piece, dict) else piece[chunk]).items()
+    }
     members = {group: pattern.members(group) for group in solved}
     used = dict.fromkeys(solved, 0)
     k_psi = np.zeros_like(values) if total is None else total.copy()

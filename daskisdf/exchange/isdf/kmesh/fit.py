@@ -16,8 +16,8 @@ from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.exchange.isdf.kmesh import kernels, sampling
-from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
 from daskisdf.exchange.isdf.kmesh.bloch import Stacking
+from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
 from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients
@@ -141,9 +141,7 @@ class MeshFit:
         once = sum_blocks("overlap", matrices, values, on_grid, count)
         tiles = [(*each, count) for each in zip(self._samples, at_points, strict=True)]
         twice = defer("overlap", add, *(defer("overlap", matrices, *each) for each in tiles))
-        return map_blocks(
-            "exchange", corrected, on_grid, values, once, twice, values.shape[1]
-        )
+        return map_blocks("exchange", corrected, on_grid, values, once, twice, values.shape[1])
 
     def _batches(self, transfers: int) -> Iterator[tuple[da.Array, Delayed, np.ndarray]]:
         """Theta by band, its samples and its points: as many at once as the potentials allow."""
