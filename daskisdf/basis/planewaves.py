@@ -1,6 +1,7 @@
 """The plane waves within a cutoff, and the transforms of functions expanded in them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from daskisdf.basis.fft import Plan, Transform, batches
 from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
 from daskisdf.parallel.kernels import matched, precision_like, squared_modulus
+from daskisdf.parallel.threads import in_parallel, pieces, width
 
 
 @dataclass(frozen=True)
@@ -111,39 +113,57 @@ class PlaneWaves:
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
         """The values of functions on the flattened grid."""
-        transform = Transform(self.plan, coefficients)
         values = np.empty((len(coefficients), self.points), coefficients.dtype)
-        for batch in batches(*values.shape):
-            values[batch] = transform.to_grid(coefficients[batch])
+        self._in_batches(
+            values, lambda fft, rows: np.copyto(values[rows], fft.to_grid(coefficients[rows]))
+        )
         return values
 
     def from_grid(self, values: np.ndarray) -> np.ndarray:
         """The coefficients of functions on the grid; what lies beyond the cutoff is dropped."""
-        transform = Transform(self.plan, values)
-        coefficients = np.empty((len(values), self.size), values.dtype)
-        for batch in batches(*values.shape):
-            coefficients[batch] = transform.from_grid(values[batch])
-        return coefficients
+        result = np.empty((len(values), self.size), values.dtype)
+        self._in_batches(
+            values, lambda fft, rows: np.copyto(result[rows], fft.from_grid(values[rows]))
+        )
+        return result
 
     def multiply(self, coefficients: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """The coefficients of functions times a real `factor` on the grid."""
-        transform, product = Transform(self.plan, coefficients), np.empty_like(coefficients)
+        product = np.empty_like(coefficients)
         # For complex values, scaling the pairs of reals is faster than a mixed product.
         factor = matched(factor, product) if self.real else matched(factor, product).repeat(2)
-        for batch in batches(len(product), self.points):
-            values = transform.to_grid(coefficients[batch])
+
+        def multiply(fft: Transform, rows: slice) -> None:
+            values = fft.to_grid(coefficients[rows])
             values.view(factor.dtype)[...] *= factor
-            product[batch] = transform.from_grid(values)
+            product[rows] = fft.from_grid(values)
+
+        self._in_batches(product, multiply)
         return product
 
     def summed_squares(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """sum_n w_n |f_n(r)|^2 on the grid."""
         used = coefficients if weights.all() else coefficients[weights != 0]
         weights = matched(weights[weights != 0], coefficients)
-        transform, total = Transform(self.plan, used), np.zeros(self.points, weights.dtype)
-        for batch in batches(len(used), self.points):
-            total += np.dot(weights[batch], squared_modulus(transform.to_grid(used[batch])))
-        return total.astype(float)
+
+        def squares(fft: Transform, rows: slice) -> np.ndarray:
+            return np.dot(weights[rows], squared_modulus(fft.to_grid(used[rows])))
+
+        return np.zeros(self.points) + self._in_batches(used, squares)
+
+    def _in_batches(self, functions: np.ndarray, work: Callable[[Transform, slice], Any]) -> Any:
+        """The sum of `work` over batches of the rows of `functions`, with the threads at hand."""
+
+        def summed(share: slice) -> Any:
+            fft, total = Transform(self.plan, functions[share]), 0
+            for rows in batches(share.stop - share.start, self.points):
+                if (
+                    part := work(fft, slice(share.start + rows.start, share.start + rows.stop))
+                ) is not None:
+                    total += part
+            return total
+
+        return sum(in_parallel(summed, pieces(len(functions), width(len(functions) * self.points))))
 
 
 @lru_cache(maxsize=1024)

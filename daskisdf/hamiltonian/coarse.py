@@ -130,7 +130,7 @@ def _slater(density: np.ndarray) -> np.ndarray:
 def _sampled(density: Density, shape: Shape) -> np.ndarray:
     """The values of each spin at the points of a grid that need not hold all the waves."""
     pw, box = density.plane_waves, np.zeros((len(density.coefficients), *shape), complex)
-    np.add.at(
-        box, (slice(None), *(pw.miller % shape).T), pw.as_complex(density.coefficients) * pw.scale
-    )
+    places = np.ravel_multi_index(tuple(pw.miller.T), shape, mode="wrap")
+    for of_spin, waves in zip(box, pw.as_complex(density.coefficients) * pw.scale, strict=True):
+        np.add.at(of_spin.reshape(-1), places, waves)
     return np.ascontiguousarray(c2c(box, axes=(1, 2, 3), forward=False).real).reshape(len(box), -1)

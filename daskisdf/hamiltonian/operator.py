@@ -39,12 +39,13 @@ class Operator(Lazy):
         projections = self.projections + other.projections
         return Operator(self.basis, self.diagonal + other.diagonal, potential, projections)
 
-    def apply(self, psi: da.Array) -> da.Array:
-        """The operator times each row of `psi`."""
+    def apply(self, psi: da.Array, in_bands: da.Array | None = None) -> da.Array:
+        """The operator times each row of `psi`, which may be at hand `in_bands` too."""
         basis, v_psi = self.basis, None
         if self.potential is not None:
+            bands = by_band(psi) if in_bands is None else in_bands
             multiply, pw = PlaneWaves.multiply, basis.plane_waves
-            v_psi = map_blocks("local-potential", multiply, pw, by_band(psi), self.potential)
+            v_psi = map_blocks("local-potential", multiply, pw, bands, self.potential)
             v_psi = by_row(v_psi, basis.chunks)
         diagonal = basis.cut(self.diagonal)
         return map_blocks("hamiltonian", _apply, psi, diagonal, v_psi, *self._projected(psi))
@@ -74,11 +75,16 @@ def _apply(
     overlaps: list[np.ndarray],
     weights: list[np.ndarray],
 ) -> np.ndarray:
-    result = psi * kernels.matched(diagonal, psi)
-    if v_psi is not None:
-        result += v_psi
-    for vector, projected, weight in zip(vectors, overlaps, weights, strict=True):
-        result += kernels.combine([vector], weight[:, None] * projected)
+    scaled = [weight[:, None] * each for weight, each in zip(weights, overlaps, strict=True)]
+    result = kernels.combine(vectors, np.concatenate(scaled)) if vectors else np.zeros_like(psi)
+    diagonal = kernels.matched(diagonal, psi)
+
+    def add(rows: slice) -> None:
+        result[rows] += psi[rows] * diagonal
+        if v_psi is not None:
+            result[rows] += v_psi[rows]
+
+    kernels.by_rows(add, *psi.shape)
     return result
 
 

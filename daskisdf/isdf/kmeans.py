@@ -19,7 +19,7 @@ _POINT_COST = 64
 class KMeansOptions:
     density: float = 0.6  # the best density of centres is this power of the weight (Zador)
     sweeps: int = 30
-    settled: float = 0.03  # root mean square move of the centres at the end, over their spacing
+    settled: float = 0.02  # root mean square move of the centres at the end, over their spacing
 
 
 KMEANS = KMeansOptions()

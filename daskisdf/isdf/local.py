@@ -17,9 +17,10 @@ from daskisdf.isdf.fit import balanced_samples
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.isdf.patches import Boxes, Patch, patches_of
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import EachBlock, assemble, blocks, defer, map_blocks
+from daskisdf.parallel.graph import EachBlock, assemble, blocks, defer_each, map_blocks
 from daskisdf.parallel.kernels import inverse_cholesky, matched
 from daskisdf.parallel.layouts import Layout
+from daskisdf.parallel.threads import in_parallel, pieces, width
 from daskisdf.parallel.tiled import whole
 
 # The interpolation points that fit each place, per unit of rank.
@@ -50,7 +51,7 @@ def fit_locally(
     boxes, patches = patches_of(points, _neighbours(pairs, len(points)), shape, cell, rows)
     tiles, known = _near(samples, patches)
     chunks = zip(blocks(pairs.values), patches, tiles.values, known.values, strict=True)
-    fitted = [defer("local-fit", _fit_chunk, *each, pairs.left, pairs.right) for each in chunks]
+    fitted = defer_each("local-fit", _fit_chunk, [(*x, pairs.left, pairs.right) for x in chunks])
     vectors = assemble(
         "local-fit",
         getitem,
@@ -58,7 +59,7 @@ def fit_locally(
         ((len(patches[0][0].neighbours),), rows),
         np.finfo(pairs.values.dtype).dtype,
     )
-    vectors, largest = evaluate(vectors, [defer("local-fit", getitem, each, 1) for each in fitted])
+    vectors, largest = evaluate(vectors, defer_each("local-fit", getitem, [(x, 1) for x in fitted]))
     return LocalFit(samples, boxes, patches, vectors, max(largest))
 
 
@@ -86,16 +87,19 @@ def _fit_chunk(
     right: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     by_point = np.concatenate([tile.T for tile in tiles])
-    count, amplification = len(patches[0].neighbours), 0.0
+    count = len(patches[0].neighbours)
     vectors = np.empty((count, values.shape[1]), values.real.dtype)
-    for patch in patches:
+
+    def fit(patch: Patch) -> float:
         samples = by_point[np.searchsorted(known, patch.neighbours)].T
         inverse = inverse_cholesky(kernels.gram_tile(samples, samples, left, right, True, True)).T
-        amplification = max(amplification, float(np.linalg.norm(inverse) / np.sqrt(count)))
         sides = kernels.pair_overlaps(values.take(patch.grid, axis=1), samples, left, right, True)
-        inverse = matched(inverse, sides)
-        np.matmul(inverse.T, inverse @ sides, out=vectors[:, patch.columns])
-    return vectors, amplification
+        narrow = matched(inverse, sides)
+        np.matmul(narrow.T, narrow @ sides, out=vectors[:, patch.columns])
+        return float(np.linalg.norm(inverse) / np.sqrt(count))
+
+    shares = pieces(len(patches), width(vectors.size))
+    return vectors, max(in_parallel(lambda share: max(map(fit, patches[share])), shares))
 
 
 def _missed(

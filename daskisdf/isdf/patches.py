@@ -44,7 +44,7 @@ class Boxes:
 def patches_of(
     points: np.ndarray, neighbours: int, shape: Shape, cell: np.ndarray, rows: tuple[int, ...]
 ) -> tuple[Boxes, list[tuple[Patch, ...]]]:
-    """The boxes, and the patches of each chunk. Boxes and neighbours do not depend on the chunks."""
+    """The boxes, and each chunk's patches. Boxes and neighbours do not depend on the chunks."""
     edge = np.cbrt(abs(np.linalg.det(cell)) * neighbours / _SURROUNDINGS / len(points))
     counts = np.clip(np.rint(np.linalg.norm(cell, axis=1) / edge), 1, shape).astype(int)
     along = [

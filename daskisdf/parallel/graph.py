@@ -70,6 +70,15 @@ def defer(label: str, kernel: Kernel, *arguments: Any) -> Delayed:
     return layer.value(layer.name)
 
 
+def defer_each(label: str, kernel: Kernel, arguments: Iterable[Sequence[Any]]) -> list[Delayed]:
+    """One call of `kernel` for each set of arguments. The n-th has the home of an n-th block."""
+    layer = _Layer(label)
+    for block, block_arguments in enumerate(arguments):
+        layer.add((layer.name, block), kernel, block_arguments, block)
+    graph = layer.graph()
+    return [Delayed(key, graph, layer=layer.name) for key in layer.tasks]
+
+
 def then(label: str, kernel: Kernel, *arguments: Any) -> Any:
     """`defer`, or within a task, where the arguments are plain values, the call itself."""
     return defer(label, kernel, *arguments) if _is_lazy(arguments) else kernel(*arguments)

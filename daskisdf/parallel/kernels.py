@@ -1,11 +1,17 @@
 """Dense algebra on blocks whose rows are functions. Results keep the blocks' precision."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-_SMALL = 40
+from daskisdf.parallel.threads import in_parallel, pieces, width
+
+# The rows of a matrix that LAPACK takes whole, and the elements of a batch.
+_SMALL, _CACHED = 40, 2**17
 
 
 def is_single(dtype: DTypeLike) -> bool:
@@ -52,7 +58,15 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """<left_i|right_j>, in double precision for what follows."""
-    return widened(left.conj() @ right.T)
+    if (parts := width(left.size + right.size)) == 1:
+        return widened(left.conj() @ right.T)
+    matrix, down = np.empty((len(left), len(right)), widened(left[:0]).dtype), math.isqrt(parts)
+
+    def fill(tile: tuple[slice, slice]) -> None:
+        matrix[tile] = left[tile[0]].conj() @ right[tile[1]].T
+
+    in_parallel(fill, itertools.product(pieces(len(left), parts // down), pieces(len(right), down)))
+    return matrix
 
 
 def weighted_norms(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -61,10 +75,29 @@ def weighted_norms(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def combine(sets: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
-    coefficients = coefficients.T.astype(sets[0].dtype)
-    start = len(sets[0])
-    total = coefficients[:, :start] @ sets[0]
-    for functions in sets[1:]:
-        total += coefficients[:, start : start + len(functions)] @ functions
-        start += len(functions)
+    """New functions: column j of `coefficients` weighs the functions of all the `sets`."""
+    first, *others = np.split(
+        coefficients.T.astype(sets[0].dtype),
+        np.cumsum([len(x) for x in sets[:-1]], dtype=int),
+        axis=1,
+    )
+    total = np.empty((len(first), sets[0].shape[1]), sets[0].dtype)
+
+    def fill(columns: slice) -> None:
+        np.matmul(first, sets[0][:, columns], out=total[:, columns])
+        for weights, functions in zip(others, sets[1:], strict=True):
+            total[:, columns] += weights @ functions[:, columns]
+
+    in_parallel(fill, pieces(total.shape[1], width(total.size)))
     return total
+
+
+def by_rows(function: Callable[[slice], Any], rows: int, columns: int) -> None:
+    """Call `function` on batches of rows that fit in the cache, with the threads at hand."""
+    size = max(1, _CACHED // max(columns, 1))
+
+    def each(share: slice) -> None:
+        for start in range(share.start, share.stop, size):
+            function(slice(start, min(start + size, share.stop)))
+
+    in_parallel(each, pieces(rows, width(rows * columns)))

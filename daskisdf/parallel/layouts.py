@@ -7,7 +7,7 @@ points of all functions: for overlaps and rotations. By block, a square matrix i
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import getitem
 from typing import Any
 
@@ -17,27 +17,35 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.parallel.graph import Chunks, assemble, blocks, defer
-from daskisdf.parallel.workers import active_client, resources
+from daskisdf.parallel.workers import active_client, lanes, resources
 
 # Below this many elements a second chunk costs more in scheduling than it saves.
 _SMALLEST_CHUNK = 2**16
 _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_IN_MEMORY = 24
 _TILES = (384, 4096)
-# Direct moves take a task for each pair of chunks; past this Dask's peer-to-peer shuffle does it.
-_MOST_PIECES = 64
+# A move takes a task for each pair of chunks; past so many the workers exchange the pieces.
+_MOST_PIECES = 4
 # With more chunks of one array, scheduling and the pieces of a move outweigh the work.
 _MOST_CORES = 256
+# On a cluster the scheduler's time grows with the chunks, and each worker's falls. Their sum is
+# least at the root of this times the elements, and matrix products double the work at these bands.
+_WORTH_PER_ELEMENT, _DOUBLING_BANDS = 1.5e-6, 400
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Chunk sizes for the workers at hand. Dask's `daskisdf.parts` and `daskisdf.tile` fix them."""
+    """Chunk sizes for the workers at hand. Dask's `daskisdf.parts` and `daskisdf.tile` fix them.
+
+    Kernels with threads inside need only `lanes` chunks at once, and others one per core.
+    """
 
     cores: int
     chunk_bytes: float
     fixed_parts: int | None = None
     fixed_tile: int | None = None
+    lanes: int | None = None
+    on_cluster: bool = False
 
     @classmethod
     def for_workers(cls) -> "Layout":
@@ -48,25 +56,40 @@ class Layout:
             chunk_bytes=min(memory / _CHUNKS_IN_MEMORY, _LARGEST_CHUNK_BYTES),
             fixed_parts=dask.config.get("daskisdf.parts", None),
             fixed_tile=dask.config.get("daskisdf.tile", None),
+            lanes=lanes() if active_client() or cores > 1 else None,
+            on_cluster=active_client() is not None,
         )
 
     def parts(self, elements: int, itemsize: int = 8, arrays: int = 1) -> int:
         """Into how many chunks to cut each of `arrays` arrays that are worked on together."""
         if self.fixed_parts:
             return self.fixed_parts
-        cores = min(math.ceil(self.cores / arrays), _MOST_CORES)
+        cores = min(math.ceil(self.cores / arrays), _MOST_CORES, self._worthwhile(elements))
         needed = math.ceil(elements * itemsize / self.chunk_bytes)
         if needed > cores:
             return cores * math.ceil(needed / cores)
         return max(needed, min(cores, elements // _SMALLEST_CHUNK), 1)
 
     def row_parts(self, functions: int, points: int, itemsize: int, arrays: int = 1) -> int:
-        """`parts` for a set whose overlaps are taken. Each chunk then yields a whole matrix, so
-        one that is taller than wide would move more than it holds.
+        """`parts` for orbitals, whose kernels have threads inside.
+
+        Each chunk yields a whole matrix of overlaps, so one that is taller than wide would move
+        more than it holds.
         """
-        parts = self.parts(functions * points, itemsize, arrays)
+        if self.fixed_parts:
+            return self.fixed_parts
+        worthwhile = self._worthwhile(functions * points * (1 + functions / _DOUBLING_BANDS))
+        cores = min(self.lanes or self.cores, arrays * worthwhile)
+        parts = replace(self, cores=cores, on_cluster=False).parts(
+            functions * points, itemsize, arrays
+        )
         needed = math.ceil(functions * points * itemsize / self.chunk_bytes)
-        return parts if self.fixed_parts else min(parts, max(needed, points // functions, 2))
+        return min(parts, max(needed, points // functions, 2))
+
+    def _worthwhile(self, elements: float) -> int:
+        return (
+            math.ceil(math.sqrt(_WORTH_PER_ELEMENT * elements)) if self.on_cluster else self.cores
+        )
 
     def tiles(self, size: int) -> tuple[int, ...]:
         """The edges of the tiles of a square matrix: enough rows in one to give each core some."""
@@ -109,11 +132,15 @@ def adopt(array: da.Array | np.ndarray, rows: tuple[int, ...]) -> da.Array:
     return assemble("load", np.ascontiguousarray, pieces, chunks, array.dtype)
 
 
-def dealt(label: str, sources: list[Delayed], count: int) -> list[list[Delayed]]:
-    """For each of `count` blocks its own item of every source, or on threads the whole sources."""
+def dealt(label: str, sources: list[Delayed], indices: Sequence[Any]) -> list[Any] | None:
+    """For each of `indices` that piece of every source; None on threads, which share the whole."""
     if active_client() is None:
-        return [sources] * count
-    return [[defer(f"{label}-split", getitem, x, block) for x in sources] for block in range(count)]
+        return None
+    if len(sources) * len(indices) <= _MOST_PIECES:
+        return [[defer(f"{label}-split", getitem, x, index) for x in sources] for index in indices]
+    from daskisdf.parallel.transfer import all_to_all
+
+    return all_to_all(label, sources, indices)
 
 
 def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:
@@ -122,18 +149,9 @@ def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:
     cut = 0 if len(chunks[1]) == 1 and array.numblocks[0] == 1 else 1
     regions = [(span,) if cut == 0 else (slice(None), span) for span in spans(chunks[cut])]
     sources = blocks(array)
-    arguments: list[tuple[Any, ...]]
-    if active_client() is None:
-        arguments = [(sources, region, 1 - cut) for region in regions]
-    elif len(sources) * len(regions) > _MOST_PIECES:
-        return array.rechunk(chunks, method="p2p")
-    else:
-        # Cut before sending, so that a worker receives only its own share.
-        arguments = [
-            ([defer(f"{label}-split", getitem, source, region) for source in sources], (), 1 - cut)
-            for region in regions
-        ]
-    return assemble(label, _join, arguments, chunks, array.dtype)
+    if pieces := dealt(label, sources, regions):
+        return assemble(label, _join, [(each, (), 1 - cut) for each in pieces], chunks, array.dtype)
+    return assemble(label, _join, [(sources, x, 1 - cut) for x in regions], chunks, array.dtype)
 
 
 def _join(pieces: list[np.ndarray], region: tuple[slice, ...], axis: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Fit a graph to a cluster, where each task costs milliseconds and each move of a block more.
 
 Dask places one task at a time by guessed durations, so that blocks wander. Here the n-th block of
-every array has one home, and tasks that only cut, join or add ride along with those that compute.
+every array has one home, and a task whose only reader has the same home rides along with it.
 """
 
 from collections import Counter, defaultdict
@@ -17,9 +17,6 @@ from daskisdf.parallel.graph import add
 
 Graph = dict[Any, Any]
 
-_MOVES = ("to-bands", "to-rows")
-# Peer-to-peer rechunking places its own tasks.
-_PLACED_BY_DASK = ("rechunk", "shuffle")
 # Up to this many, sending a value to each reader is cheaper than a task that holds it.
 _FEW_READERS = 4
 
@@ -30,7 +27,7 @@ def homes_of(graph: Graph, threads: Mapping[str, int]) -> dict[Any, str]:
     seats = [worker for turn in turns for worker in turn if worker]
     layers = defaultdict(list)
     for key, task in graph.items():
-        if isinstance(key, tuple) and not is_sum(task) and not key[0].startswith(_PLACED_BY_DASK):
+        if isinstance(key, tuple) and not is_sum(task):
             layers[key[0]].append(key)
     return {
         key: seats[block % len(seats)]
@@ -51,15 +48,17 @@ def condensed(graph: Graph, wanted: Collection[Any], homes: Mapping[Any, str]) -
 
     def rides_along(key: Any, reader: Any) -> bool:
         task = graph[key]
-        if key in wanted or key_split(reader).startswith(_PLACED_BY_DASK):
+        if key in wanted:
             return False
         if isinstance(task, DataNode):
             return readers[key] <= _FEW_READERS
         if is_sum(task):
             return len(task.dependencies) <= 2 or (readers[key] == 1 and not is_sum(graph[reader]))
-        if readers[key] > 1 or not key_split(key).startswith(_MOVES):
+        if readers[key] > 1:
             return False
-        # A piece is cut where its block lies, unless it stays there.
+        # A block is made where it is read, and a piece is cut where its block lies.
+        if not (isinstance(key, tuple) or key_split(key).endswith("-split")):
+            return False
         block = key if isinstance(key, tuple) else next(iter(task.dependencies))
         return block in homes and homes[block] == homes.get(reader) and _same_place(block, reader)
 

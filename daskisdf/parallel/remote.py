@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from daskisdf.parallel.lease import Lease
 from daskisdf.parallel.lineage import SPAN, LineageLease, cut_lineage
 from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
+from daskisdf.parallel.transfer import forget_offers
 
 # Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
@@ -57,6 +58,7 @@ class _OneBlasThread(WorkerPlugin):
 
     def teardown(self, worker: Worker) -> None:
         self._limits.restore_original_limits()
+        forget_offers(worker)
 
 
 def _is_short_sum(task: Any) -> bool:

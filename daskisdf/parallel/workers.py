@@ -8,6 +8,9 @@ from typing import Any
 
 from daskisdf.parallel.grants import core_limits, granted_memory
 
+# A task costs milliseconds on a cluster, and on threads it holds the GIL.
+_WORKER_LANES, _THREAD_LANES = 1, 8
+
 
 def active_client() -> Any:
     """The current `distributed` client, or None."""
@@ -31,10 +34,21 @@ def resources() -> tuple[int, float]:
 
 def own_cores() -> int:
     """The cores of the worker that calls, or else the threads of this process."""
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            return distributed.get_worker().state.nthreads
-    return _own_threads()
+    return worker.state.nthreads if (worker := _own_worker()) else _own_threads()
+
+
+def lanes() -> int:
+    """How many chunks of orbitals are worked on at once. Further cores help inside the kernels."""
+    on_workers = (min(worker["nthreads"], _WORKER_LANES) for worker in _workers())
+    return sum(on_workers) or own_lanes()
+
+
+def own_lanes() -> int:
+    """The `lanes` of the calling worker or process. Dask's `daskisdf.lanes` fixes them."""
+    import dask.config
+
+    most = _WORKER_LANES if _own_worker() else _THREAD_LANES
+    return dask.config.get("daskisdf.lanes", None) or min(own_cores(), most)
 
 
 @contextmanager
@@ -52,6 +66,13 @@ def using_threads(count: int | None) -> Iterator[None]:
 def total_memory() -> float:
     """The bytes that a run may count on. A cluster can grow and spill, so it has no hard limit."""
     return math.inf if active_client() else granted_memory()
+
+
+def _own_worker() -> Any:
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker()
+    return None
 
 
 def _workers() -> list[dict[str, Any]]:

@@ -161,7 +161,10 @@ class BornOppenheimer:
         gain = warm.free_energy - cold[2].free_energy
         if gain < (margin := STABILITY.lower * len(structure)):
             # Of two states with one energy, the cold one has the moments that were asked for.
-            flipped = np.any(np.subtract(warm.atomic_moments, cold[2].atomic_moments) ** 2 > 0.01)
+            flipped = (
+                np.ptp(np.array([warm.atomic_moments, cold[2].atomic_moments]), 0).max()
+                > STABILITY.lost
+            )
             return cold if flipped and gain > -margin else None
         logger.warning(
             "The last orbitals led to a state %.3g eV above that of a cold start. Going on from "

@@ -153,7 +153,7 @@ class Calculation:
                 with monitor.timer("ace"):
                     ace, final, guess.k_psi = loop.predicted(guess.psi, guess.k_psi), False, None
             else:
-                build = exchange and exchange.build(guess.psi, loop.may_end(allowed))
+                build = exchange.build(guess.psi, loop.may_end(allowed)) if exchange else None
                 monitor.builds += bool(build)
                 with monitor.timer("ace"):
                     ace, final = loop.operators(guess.psi, build), not build or build.settled

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from daskisdf.basis.fft import batches
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
@@ -20,6 +19,7 @@ from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import combine, orthonormalize, overlap
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import map_blocks, sum_blocks
+from daskisdf.parallel.layouts import by_band
 from daskisdf.progress import Timer
 from daskisdf.scf.davidson import Goal, diagonalize
 from daskisdf.scf.loop import Iteration
@@ -55,6 +55,8 @@ class Minimizer:
     ) -> None:
         self.model, self._scheme, self._timer, self._depth = model, scheme, timer, depth
         self._matrices: list[np.ndarray] = []
+        # The last step and P.g; and the products of that g with each s and with each P.y and P.g.
+        self._last: tuple[Sets, Sets, np.ndarray] | None = None
         self._forget()
 
     def first_orbitals(self, psi: Wavefunctions) -> Wavefunctions:
@@ -75,13 +77,18 @@ class Minimizer:
         residuals: list[float] = []
         if self._steps and self._steps[0][0].dtype != psi.coefficients[0].dtype:
             self._forget()
+        in_bands = evaluate(list(map(by_band, psi.coefficients)))
         try:
             while True:
                 with timer("density"):
-                    potential = self.model.potential(psi)
+                    potential = self.model.potential(psi.replace(coefficients=in_bands))
                 with timer("eigensolver"):
                     operators = self.model.operators(potential, psi.single, hamiltonian.ace)
-                    psi, gain, residual = self._step(psi, *self._gradient(psi, operators))
+                    h_psi = list(map(Operator.apply, operators, psi.coefficients, in_bands))
+                    gradient = self._gradient(psi, h_psi)
+                    del h_psi, in_bands
+                    psi, in_bands, gain, residual = self._step(psi, *gradient)
+                    del gradient
                 band_energy = psi.weights @ [matrix.trace().real for matrix in self._matrices]
                 energy = float(band_energy + potential.energy - potential.integral - gain)
                 residuals, first_gain = [residual, *residuals[:2]], first_gain or gain
@@ -120,13 +127,10 @@ class Minimizer:
         self._steps: list[Sets] = []
         self._changes: list[Sets] = []  # P.y
         self._products = np.zeros((2, 0, 0))  # s_i.y_j and y_i.P.y_j
-        # The last P.g; and that g's products with each s and P.y, then with its own step and P.g.
-        self._last: tuple[Sets, Sets, np.ndarray] | None = None
-        self._ratio = 0.5
+        self._last, self._ratio = None, 0.5
 
-    def _gradient(self, psi: Wavefunctions, operators: list[Operator]) -> tuple[Sets, np.ndarray]:
+    def _gradient(self, psi: Wavefunctions, h_psi: Sets) -> tuple[Sets, np.ndarray]:
         """P.g, and the products of g with each s, and with each P.y and then P.g."""
-        h_psi = list(map(Operator.apply, operators, psi.coefficients))
         matrices = list(map(overlap, psi.coefficients, h_psi))
         parts = zip(h_psi, psi.coefficients, matrices, strict=True)
         gradient = [map_blocks("residual", _gradient, *each) for each in parts]
@@ -163,8 +167,8 @@ class Minimizer:
 
     def _step(
         self, psi: Wavefunctions, scaled: Sets, products: np.ndarray
-    ) -> tuple[Wavefunctions, float, float]:
-        """The next orbitals, the energy that they should gain, and r.P.r, in Ha.
+    ) -> tuple[Wavefunctions, Sets, float, float]:
+        """The next orbitals, the same by band, the energy to be gained, and r.P.r, in Ha.
 
         The step goes to the minimum over the past steps, where the gradient is r, and on along P.r
         made conjugate to them. For a quadratic energy that is the conjugate gradient method,
@@ -181,10 +185,11 @@ class Minimizer:
             for n in range(len(psi))
         ]
         moved = [map_blocks("lbfgs", np.add, *x) for x in zip(psi.coefficients, steps, strict=True)]
-        steps, moved = evaluate(steps, list(map(orthonormalize, moved)))
+        moved = list(map(orthonormalize, moved))
+        steps, moved, in_bands = evaluate(steps, moved, list(map(by_band, moved)))
         products[0, -1] = weights @ [*s_g, *y_g, g_g]
         self._last = steps, scaled, products
-        return psi.replace(coefficients=moved), gain, residual
+        return psi.replace(coefficients=moved), in_bands, gain, residual
 
     def _past(self, scaled: Sets, n: int) -> list[da.Array]:
         """Each s, each P.y and P.g, of one spin and k-point."""
@@ -212,19 +217,31 @@ def _gradient(h_psi: np.ndarray, psi: np.ndarray, matrix: np.ndarray) -> np.ndar
 def _divided(gradient: np.ndarray, kinetic: np.ndarray, excitations: np.ndarray) -> np.ndarray:
     kinetic, excitations = (kernels.matched(x**2, gradient) for x in (kinetic, excitations))
     scaled = np.empty_like(gradient)
-    for rows in batches(*gradient.shape):
+
+    def divide(rows: slice) -> None:
         np.divide(gradient[rows], np.sqrt(kinetic + excitations[rows, None]), out=scaled[rows])
+
+    kernels.by_rows(divide, *gradient.shape)
     return scaled
 
 
 def _products(gradient: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:
-    return np.array([np.vecdot(each, gradient).real.sum(dtype=float) for each in sets])
+    sums = np.empty((len(sets), len(gradient)))
+
+    def multiply(rows: slice) -> None:
+        sums[:, rows] = [np.vecdot(each[rows], gradient[rows]).real for each in sets]
+
+    kernels.by_rows(multiply, *gradient.shape)
+    return sums.sum(axis=1)
 
 
 def _weighted_sum(sets: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
     total, weights = np.empty_like(sets[0]), kernels.matched(weights, sets[0])
-    for rows in batches(*total.shape):  # which stay in the cache
+
+    def add(rows: slice) -> None:
         part = np.multiply(sets[0][rows], weights[0], out=total[rows])
         for weight, each in zip(weights[1:], sets[1:], strict=True):
             part += weight * each[rows]
+
+    kernels.by_rows(add, *total.shape)
     return total

@@ -89,8 +89,9 @@ class ExchangeLoop:
                 )
             del changes
         self._ace = []  # frees them first
-        self.double_counting = 2 * exchange_energy(psi, k_psi) - energy
-        return self.predicted(psi, k_psi)
+        self.predicted(psi, k_psi)
+        self.double_counting = self._trace(psi) - energy
+        return self._ace
 
     def exchange_energy(self, psi: Wavefunctions, potential: Potential) -> float:
         """That of the last round's `psi` with its `potential`, to first order in its change."""

@@ -43,9 +43,9 @@ class Subspace:
 
 def projections(sets: list[np.ndarray], h_psi: list[np.ndarray]) -> np.ndarray:
     """<sets|new> and <H sets|new>, stacked; the last set is the new one."""
-    new = sets[-1].conj().T
-    products = [np.concatenate([each @ new for each in side]) for side in (sets, h_psi)]
-    return kernels.widened(np.array(products).conj())
+    return np.array(
+        [np.concatenate([kernels.overlap(x, sets[-1]) for x in side]) for side in (sets, h_psi)]
+    )
 
 
 def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool) -> Subspace:

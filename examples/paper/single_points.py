@@ -15,7 +15,6 @@ from ase import Atoms, units
 from study import HGH, METHODS, Data, Study
 
 from daskisdf import DaskISDF
-from daskisdf.basis.fourier import to_grid
 from daskisdf.basis.grid import fast_grid
 from daskisdf.basis.planewaves import plane_waves_of
 from daskisdf.io.atoms import results_of, structure_of
@@ -122,15 +121,15 @@ class Series:
             if method == "exact" and self._system.mesh > 1:
                 return _by_mesh(self._atoms, settings, self._system.mesh)
             structure = structure_of(self._atoms)
-            engine = BornOppenheimer(structure, Settings.parse(settings))
+            surface = BornOppenheimer(structure, Settings.parse(settings))
             if not first:
                 self._point("SSM", _STARTING_RANK)
             if not first and self._orbitals.exists():
                 with np.load(self._orbitals) as kept:
-                    engine.restore({name: kept[name][()] for name in kept})
-            result = engine.evaluate(structure.positions)
+                    surface.restore({name: kept[name][()] for name in kept})
+            result = surface.evaluate(structure.positions)
             if first:
-                state = engine.snapshot()
+                state = surface.snapshot()
                 names = [name for name in state if name.startswith("history")]
                 np.savez(self._orbitals, **{name: np.asarray(state[name]) for name in names})
             return results_of(result)
@@ -195,9 +194,9 @@ def _fields(atoms: Atoms) -> Data:
 def orbitals_of(atoms: Atoms, ecut: float, cutoff: float, **settings: Any) -> np.ndarray:
     """The real orbitals as (n1, n2, n3, bands), on the grid that holds `cutoff` Ha."""
     structure = structure_of(atoms)
-    engine = BornOppenheimer(structure, Settings(ecut=f"{ecut} Ha", **settings))
-    shape = engine.evaluate(structure.positions).density.shape[1:]
+    surface = BornOppenheimer(structure, Settings(ecut=f"{ecut} Ha", **settings))
+    shape = surface.evaluate(structure.positions).density.shape[1:]
     pw = plane_waves_of(structure.cell, ecut, shape, real=True)
     pw = pw.on_grid(fast_grid(structure.cell, cutoff))
-    values = to_grid(np.asarray(engine.snapshot()["history0_orbitals0"]), pw)
+    values = pw.to_grid(np.asarray(surface.history.frames[0].psi.coefficients[0]))
     return values.T.reshape(*pw.shape, -1).astype(float)

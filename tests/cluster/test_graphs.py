@@ -50,8 +50,7 @@ def test_moves_and_sums_give_numpys_numbers(client, monkeypatch, parts, most_pie
         np.testing.assert_allclose(evaluate(overlap(start, lazy)), VALUES @ expected.T)
     np.testing.assert_array_equal(evaluate(lazy).compute(), expected)
     names = client.cluster.scheduler.task_prefixes
-    assert "fft" in names
-    assert ("shuffle-barrier" in names) == (most_pieces == 1), list(names)
+    assert ("to-bands-barrier" in names) == (most_pieces == 1), list(names)
 
 
 def test_blocks_stay_at_home_and_a_move_sends_only_the_other_workers_share(client):

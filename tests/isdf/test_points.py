@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from daskisdf.basis.grid import fractional_points
 from daskisdf.isdf import clustering, kernels
-from daskisdf.isdf.kmeans import kmeans_points
+from daskisdf.isdf.kmeans import kmeans_centres
 from daskisdf.parallel.layouts import Layout
 
 SHAPE = (12, 15, 10)
@@ -26,7 +26,9 @@ def distances(positions, centres, cell, reach=7):
 
 
 def points(weights, count, cell=HEXAGONAL, seed=0, parts=1, start=None):
-    return kmeans_points(weights, SHAPE, cell, count, seed, Layout(2, 1e9, parts), start)
+    start = None if start is None else FRACTIONS[start] @ cell
+    centres = kmeans_centres(weights, SHAPE, cell, count, seed, Layout(2, 1e9, parts), start)
+    return clustering.snap(centres, SHAPE, cell)
 
 
 @pytest.mark.parametrize(("count", "spread"), [(1, 1.0), (9, 1.0), (12, 0.05)])

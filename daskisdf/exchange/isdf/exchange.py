@@ -38,7 +38,7 @@ class IsdfOptions:
     growth: float = 1.5
     less_growth: float = 1.1
     harmless: float = 0.25
-    sweeps_per_step: int = 1  # of K-means in dynamics
+    sweeps: tuple[int, int] = (10, 1)  # of K-means, for new points and in a step of dynamics
 
 
 ISDF = IsdfOptions()
@@ -88,7 +88,7 @@ class IsdfExchange:
         )
         self._negligible = (ISDF.rough_range_share if rough else ISDF.range_share) * self._tolerance
         rides = first_of_scf and self._dynamics and self._centres is not None
-        self._refit(spins, pairs, changed or rides, ISDF.sweeps_per_step if rides else None)
+        self._refit(spins, pairs, changed or rides, rides)
         if first_of_scf and not (changed or rides) and self._no_longer_fits():
             logger.info("The interpolation points follow the atoms.")
             self._refit(spins, pairs)
@@ -147,12 +147,12 @@ class IsdfExchange:
         spins: list[list[Orbitals]],
         pairs: list[Pairs],
         move: bool = True,
-        sweeps: int | None = None,
+        rides: bool = False,
     ) -> None:
         self._fits = []
         if move or self._points is None:
             with self._timer("interpolation points"):
-                self._points = self._choose_points(pairs, sweeps)
+                self._points = self._choose_points(pairs, rides)
         interaction = replace(self._interaction, negligible=self._negligible)
         with self._timer("fit"):
             self._fits = [
@@ -160,14 +160,14 @@ class IsdfExchange:
                 for same, each in zip(spins, pairs, strict=True)
             ]
 
-    def _choose_points(self, pairs: list[Pairs], sweeps: int | None) -> np.ndarray:
+    def _choose_points(self, pairs: list[Pairs], rides: bool) -> np.ndarray:
         settings, pw, start = self._settings, self._interaction.pairs, self._centres
-        count = len(start) if sweeps and start is not None else self._count(pairs, self._rank)
+        count = len(start) if rides and start is not None else self._count(pairs, self._rank)
         if settings.points == "qrcp":
             return np.unique(np.concatenate([qrcp_points(p, count, settings.seed) for p in pairs]))
         weights = np.sum([each.weights(settings.weight) for each in pairs], axis=0)
         start = start if start is not None and len(start) == count else None
-        arguments = (count, settings.seed, self._layout, start, sweeps)
+        arguments = (count, settings.seed, self._layout, start, ISDF.sweeps[rides])
         self._centres = kmeans_centres(weights, pw.shape, pw.cell, *arguments)
         return snap(self._centres, pw.shape, pw.cell)
 

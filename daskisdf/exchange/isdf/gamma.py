@@ -44,12 +44,19 @@ class GammaFit:
         self._samples = self._solve(points, layout)
 
     @staticmethod
-    def pairs_of(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout) -> Pairs:
+    def parts_of(orbitals: Orbitals, points: int, layout: Layout) -> int:
+        """Into how many chunks a grid of so many `points` is cut."""
+        widest = max(orbitals.bands, *layout.tiles(10 * orbitals.bands))
+        return layout.parts(widest * points, orbitals.coefficients.dtype.itemsize)
+
+    @classmethod
+    def pairs_of(
+        cls, by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout
+    ) -> Pairs:
         """Each occupied orbital with every band: those left out would get wrong eigenvalues."""
         (orbitals,) = by_kpoint
         pw = orbitals.plane_waves.on_grid(interaction.pairs.shape)
-        widest = max(orbitals.bands, *layout.tiles(10 * orbitals.bands))
-        parts = layout.parts(widest * pw.points, orbitals.coefficients.dtype.itemsize)
+        parts = cls.parts_of(orbitals, pw.points, layout)
         values = _to_grid(orbitals.coefficients, pw, split(pw.points, parts))
         return Pairs(evaluate(values), abs(orbitals.sources), np.ones(orbitals.bands), real=True)
 

@@ -12,6 +12,7 @@ from operator import getitem
 import dask.array as da
 import numpy as np
 
+from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.exchange.isdf import sparse
 from daskisdf.exchange.isdf.gamma import GammaFit, from_grid
 from daskisdf.isdf import kernels as isdf
@@ -19,7 +20,16 @@ from daskisdf.isdf.local import fit_locally
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import with_precision
 from daskisdf.parallel.execution import evaluate, share
-from daskisdf.parallel.graph import EachBlock, add, blocks, defer, literal, map_blocks, on_workers
+from daskisdf.parallel.graph import (
+    EachBlock,
+    blocks,
+    defer,
+    defer_each,
+    literal,
+    map_blocks,
+    on_workers,
+    sum_calls,
+)
 from daskisdf.parallel.layouts import Layout, dealt, spans, split
 from daskisdf.parallel.tiled import whole
 from daskisdf.settings import Settings
@@ -38,6 +48,15 @@ def fits_locally(settings: Settings, bands: int) -> bool:
 class LocalGammaFit(GammaFit):
     """Theta is sparse. Its potentials exist for one tile of groups at a time."""
 
+    @staticmethod
+    def parts_of(orbitals: Orbitals, points: int, layout: Layout) -> int:
+        """As many as the orbitals have, or a multiple, since these kernels have threads inside."""
+        size, own = (
+            orbitals.bands * points * orbitals.coefficients.dtype.itemsize,
+            len(orbitals.basis.chunks),
+        )
+        return own * math.ceil(size / layout.chunk_bytes / own)
+
     def apply(self, robust: bool = True) -> list[da.Array]:
         local, values, orbitals = self._local, self._values, self._orbitals
         tiles = [whole(tile) for tile in self._samples]
@@ -54,33 +73,15 @@ class LocalGammaFit(GammaFit):
             literal("range", sparse.Pattern(local.boxes, local.patches, in_range)),
             orbitals.sources,
         )
-        total, matrices = None, []
+        total, matrices, chunks = None, [], range(values.npartitions)
         for tile in self._tiles(in_range):
-            solved = [
-                defer(
-                    "poisson",
-                    sparse.potentials,
-                    *shared,
-                    groups,
-                    kernel,
-                    blocks(local.vectors),
-                    robust,
-                )
-                for groups in tile
-            ]
-            pieces = EachBlock(dealt("poisson", solved, values.npartitions))
-            total = map_blocks(
-                "exchange",
-                sparse.add_exchange,
-                *shared,
-                values,
-                EachBlock(range(values.npartitions)),
-                pieces,
-                total,
-            )
-            total, matrix = evaluate(
-                total, defer("exchange", add, *(defer("exchange", getitem, x, -1) for x in solved))
-            )
+            calls = [(*shared, groups, kernel, blocks(local.vectors), robust) for groups in tile]
+            solved = defer_each("poisson", sparse.potentials, calls)
+            pieces = EachBlock(dealt("poisson", solved, chunks) or [solved] * len(chunks))
+            rest = (values, EachBlock(chunks), pieces, total)
+            total = map_blocks("exchange", sparse.add_exchange, *shared, *rest)
+            share_of_tile = sum_calls("exchange", getitem, [(each, -1) for each in solved])
+            total, matrix = evaluate(total, share_of_tile if robust else 0)
             matrices.append(matrix)
         assert total is not None
         k_psi = self._in_plane_waves(
@@ -88,14 +89,14 @@ class LocalGammaFit(GammaFit):
         )
         # What lies beyond the range lowers all the bands about alike.
         shift = 2 * beyond / orbitals.sources.sum() * np.eye(orbitals.bands)
-        twice = kernels.hermitian_part(sum(matrices)) + shift if robust else None
+        twice = kernels.hermitian_part(np.sum(matrices, axis=0)) + shift if robust else None
         return [k_psi if twice is None else self._robust(k_psi, twice)]
 
     def _tiles(self, in_range: np.ndarray) -> list[list[np.ndarray]]:
         """The groups of each task, for each tile. A task's potentials are at most one chunk."""
         values, groups = self._values, np.unique(self._local.boxes.of_points)
         size = len(self._local.boxes.of_points) * values.shape[1] * in_range.mean()
-        at_once = min(self._layout.cores, values.npartitions)
+        at_once = min(self._layout.lanes or self._layout.cores, values.npartitions)
         tiles = math.ceil(
             size * np.finfo(values.dtype).dtype.itemsize / self._layout.chunk_bytes / at_once
         )

@@ -3,6 +3,8 @@
 `samples` are the orbitals at the interpolation points, with a row per point.
 """
 
+import itertools
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +19,7 @@ from daskisdf.isdf.kernels import quasi_density
 from daskisdf.isdf.patches import Boxes, Patch
 from daskisdf.parallel.kernels import matched, squared_modulus, widened
 from daskisdf.parallel.layouts import spans
+from daskisdf.parallel.threads import in_parallel, pieces, width
 
 # The points whose exchange holes stand for all, when the range is chosen.
 _SAMPLED_POINTS = 192
@@ -89,6 +92,22 @@ def potentials(
 
     That is their share of <psi|K|psi> with both pair densities fitted, or 0 if not `robust`.
     """
+    size = len(samples) * pattern.starts[-1] * len(groups) / len(pattern.in_range)
+    shares = [groups[span] for span in pieces(len(groups), width(size))]
+    rest = (samples, pattern, occupations, kernel, vectors, robust)
+    *by_chunk, matrices = zip(*in_parallel(lambda x: _potentials(x, *rest), shares), strict=True)
+    return [*(dict(ChainMap(*each)) for each in by_chunk), sum(matrices)]
+
+
+def _potentials(
+    groups: np.ndarray,
+    samples: np.ndarray,
+    pattern: Pattern,
+    occupations: np.ndarray,
+    kernel: np.ndarray,
+    vectors: list[np.ndarray],
+    robust: bool,
+) -> list[Any]:
     shape, dtype, starts = pattern.boxes.shape, vectors[0].dtype, pattern.starts
     kernel = (kernel / starts[-1]).astype(np.result_type(dtype, np.complex64))
     sizes = np.bincount(pattern.boxes.of_points)[groups]
@@ -144,7 +163,7 @@ def _doubly_fitted(
     groups, count = pattern.boxes.of_points, len(pattern.in_range)
     ahead = (np.arange(count)[:, None] - groups[points]) % count
     shares = np.where(ahead, 1 + np.sign(count - 2 * ahead), 1).astype(solved.dtype)
-    wanted, in_range = shares.any(axis=1)[groups], pattern.in_range[groups[points]]
+    wanted, in_range = shares.max(axis=1)[groups] > 0, pattern.in_range[groups[points]]
     coulomb = np.zeros((len(samples), len(points)), solved.dtype)
     for chunk, start, patches in zip(vectors, pattern.starts, pattern.patches, strict=False):
         for patch in patches:
@@ -169,31 +188,39 @@ def add_exchange(
     occupations: np.ndarray,
     values: np.ndarray,
     chunk: int,
-    pieces: list[Any],
+    parts: list[Any],
     total: np.ndarray | None,
 ) -> np.ndarray:
     """(K psi_j)(r) = -sum_mu P(r, mu) V_mu(r) psi_j(r_mu) on a chunk, added to `total`.
 
-    `pieces` are what `potentials` gave for the chunk. The result is ordered by patch.
+    `parts` are what `potentials` gave, whole or for this chunk. The result is ordered by patch.
     """
     solved = {
         group: x
-        for piece in pieces
+        for piece in parts
         for group, x in (piece if isinstance(piece, dict) else piece[chunk]).items()
     }
     members = {group: pattern.members(group) for group in solved}
-    used = dict.fromkeys(solved, 0)
-    k_psi = np.zeros_like(values) if total is None else total.copy()
-    for patch in pattern.patches[chunk]:
-        if not (groups := [group for group in solved if pattern.in_range[group, patch.box]]):
-            continue
-        near = samples[np.concatenate([members[group] for group in groups])]
-        weighted, row = quasi_density(values.take(patch.grid, axis=1), near.T, occupations), 0
-        for group in groups:
-            columns = slice(used[group], used[group] + len(patch.grid))
-            weighted[row : row + len(members[group])] *= solved[group][:, columns]
-            row, used[group] = row + len(members[group]), columns.stop
-        k_psi[:, patch.columns] -= near.T @ weighted
+    patches, k_psi = pattern.patches[chunk], np.empty_like(values)
+    lengths = np.array([len(patch.grid) for patch in patches])
+    within = pattern.in_range[list(solved)][:, [patch.box for patch in patches]]
+    ends = dict(zip(solved, np.cumsum(within * lengths, axis=1), strict=True))
+
+    def add(share: slice) -> None:
+        for index, patch in list(enumerate(patches))[share]:
+            part = k_psi[:, patch.columns]
+            part[...] = 0 if total is None else total[:, patch.columns]
+            if not (groups := list(itertools.compress(solved, within[:, index]))):
+                continue
+            near = samples[np.concatenate([members[group] for group in groups])]
+            weighted = quasi_density(values.take(patch.grid, axis=1), near.T, occupations)
+            for group, rows in zip(groups, spans([len(members[x]) for x in groups]), strict=True):
+                weighted[rows] *= solved[group][
+                    :, ends[group][index] - lengths[index] : ends[group][index]
+                ]
+            part -= near.T @ weighted
+
+    in_parallel(add, pieces(len(patches), width(values.size)))
     return k_psi
 
 

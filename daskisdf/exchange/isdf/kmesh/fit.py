@@ -101,7 +101,8 @@ class MeshFit:
 
     def apply(self, robust: bool = True) -> list[da.Array]:
         """K times the orbitals of each k-point, with a second-order error between the orbitals."""
-        values, on_grid = self._values, None
+        values = self._values
+        on_grid: Any = None
         at_points: list[da.Array | None] = [None] * len(self._tiles)
         transfers = len(transfers_of(self._interaction).vectors)
         for vectors, samples, points in self._batches(transfers):
