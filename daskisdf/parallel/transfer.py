@@ -32,17 +32,21 @@ def all_to_all(label: str, sources: list[Delayed], indices: Sequence[Any]) -> li
 
 
 def forget_offers(worker: Worker) -> None:
-    """Drop what a failed graph left behind."""
-    worker.handlers.pop(_FETCH, None)
+    """Drop what failed graphs have left behind."""
+    offered: Any = worker.handlers.pop(_FETCH, _Offered())
+    offered.pieces.clear()  # Dask caches its handlers
 
 
-class _Offered(dict[tuple[str, int], Any]):
-    """A worker's pieces, and the handler that gives each away once."""
+class _Offered:
+    """A worker's `pieces` by name and reader, and the handler that gives each away once."""
 
     __name__ = _FETCH  # which Dask logs
 
+    def __init__(self) -> None:
+        self.pieces: dict[tuple[str, int], Any] = {}
+
     def __call__(self, names: list[str], reader: int) -> ToPickle[list[Any]]:
-        return ToPickle([self.pop((name, reader), None) for name in names])
+        return ToPickle([self.pieces.pop((name, reader), None) for name in names])
 
 
 def _offer(block: Any, indices: Sequence[Any]) -> Offer:
@@ -50,9 +54,7 @@ def _offer(block: Any, indices: Sequence[Any]) -> Offer:
     offered: Any = worker.handlers.setdefault(_FETCH, _Offered())
     for reader, index in enumerate(indices):
         piece = block[index]
-        offered[name, reader] = (
-            np.ascontiguousarray(piece) if isinstance(piece, np.ndarray) else piece
-        )
+        offered.pieces[name, reader] = piece.copy() if isinstance(piece, np.ndarray) else piece
     return worker.address, name
 
 
