@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from daskisdf.basis.wavefunctions import Wavefunctions, has_empty_bands
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.coarse import CoarseModel
@@ -32,6 +34,7 @@ class ScfOptions:
     inner_share: float = 0.4  # of the tolerance, left to the last round
     # An error of the density turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
+    iterations_without_gap: int = 3  # with that smearing, and in each round but the last
     longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
     # With predicted exchange, one build a step may leave this many times the default tolerance.
     predicted_share: float = 4.0
@@ -77,6 +80,7 @@ class Calculation:
             setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings)
         )
         self._minimizer: Minimizer | None = None
+        self._gap_was_closed = False
         self._rounding = SCF.single_precision * setup.sizes.electrons
 
     def run(self, guess: Guess) -> Converged:
@@ -122,13 +126,15 @@ class Calculation:
         state = self._converge(hamiltonian, guess, target, most=most)
         if not most or self.gap(state) >= GAP.closed:
             return
-        self._minimizer = None
+        self._minimizer, self._gap_was_closed = None, True
         if self.exchange:
             if not has_empty_bands(guess.psi.occupations):
                 guess.psi = atomic_guess(self.setup, self.structure, GAP.bands).psi
             guess.psi = replace(guess.psi, bands=guess.psi.orbitals[0].bands)
             smeared = replace(sizes.scheme, smearing="gaussian", width=SCF.semilocal_width)
-            state = self._converge(hamiltonian, guess, target, scheme=smeared, most=most)
+            state = self._converge(
+                hamiltonian, guess, target, scheme=smeared, most=SCF.iterations_without_gap
+            )
             psi = state.psi.replace(occupations=levelled(state.psi, state.occupations, SCF.window))
             guess.psi = replace(psi, bands=sizes.bands)
 
@@ -147,7 +153,6 @@ class Calculation:
             * (SCF.predicted_share if guess.k_psi and not self.setup.settings.tolerance else 1)
             - target
         )
-        most = SCF.longest_round if self._minimizer else None
         while not loop.is_stuck:
             if guess.k_psi:
                 with monitor.timer("ace"):
@@ -159,16 +164,25 @@ class Calculation:
                     ace, final = loop.operators(guess.psi, build), not build or build.settled
                 final &= loop.has_estimate and loop.error <= allowed
                 del build
-            began = len(monitor.stages)
+            began, most = len(monitor.stages), self._longest(guess.psi, final)
             state = self._converge(
                 self.hamiltonian.with_exchange(ace), guess, target, loop, final, most=most
             )
-            if most and len(monitor.stages) - began >= most:
+            if self._minimizer and len(monitor.stages) - began >= SCF.longest_round:
                 break
             if final:
                 return self._finish(state, loop)
             loop.learn(state)
         return None
+
+    def _longest(self, psi: Wavefunctions, final: bool) -> int | None:
+        """The most iterations of a round on operators that were built for `psi`."""
+        if self._minimizer:
+            return SCF.longest_round
+        if final or not self._gap_was_closed:
+            return None
+        # Only a build on whole occupations opens the gap that keeps bands from trading places.
+        return SCF.iterations_without_gap if np.isin(psi.occupations, (0, 1)).all() else 1
 
     def _outer_loop(self) -> ExchangeLoop:
         parts, fraction = (
@@ -207,7 +221,9 @@ class Calculation:
             energy, error = state.energy, max(state.error, began_with)
             if loop:
                 energy, error = energy - loop.double_counting, error + loop.error
-            self.monitor.record(stage, state, energy, error, None if most else self.gap)
+            self.monitor.record(
+                stage, state, energy, error, None if minimizer or (most and not loop) else self.gap
+            )
             if state.psi.single and target < self._rounding > state.error / 100:
                 guess.psi = state.psi.in_double_precision()
                 return self._converge(hamiltonian, guess, target, loop, final, scheme, most)
