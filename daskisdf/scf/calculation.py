@@ -29,8 +29,7 @@ class ScfOptions:
     semilocal_iterations: int = 7  # or after so many, with fixed occupations: it may have no gap
     semilocal_width: float = 0.01  # of the Gaussian smearing that it then gets, in Ha
     window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
-    # Of the error in a round of the eigensolver and of the minimizer; a build undoes any more.
-    reductions: tuple[float, float] = (0.01, 0.02)
+    inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
     inner_share: float = 0.4  # of the tolerance, left to the last round
     # An error of the density turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
@@ -170,7 +169,7 @@ class Calculation:
             )
             if self._minimizer and len(monitor.stages) - began >= SCF.longest_round:
                 break
-            if final:
+            if final and loop.confirms(state, allowed):
                 return self._finish(state, loop)
             loop.learn(state)
         return None
@@ -227,10 +226,7 @@ class Calculation:
             if state.psi.single and target < self._rounding > state.error / 100:
                 guess.psi = state.psi.in_double_precision()
                 return self._converge(hamiltonian, guess, target, loop, final, scheme, most)
-            if (
-                state.error <= max(target, SCF.reductions[bool(minimizer)] * began_with)
-                or count == most
-            ):
+            if state.error <= max(target, SCF.inner_reduction * began_with) or count == most:
                 break
         if minimizer and final:
             state = minimizer.diagonalized(state)

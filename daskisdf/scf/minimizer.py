@@ -73,7 +73,7 @@ class Minimizer:
 
         Of `hamiltonian` only the operator of the outer loop is used.
         """
-        timer, occupations, first_gain = self._timer, self._scheme.occupy(psi), 0.0
+        timer, occupations, gained = self._timer, self._scheme.occupy(psi), 0.0
         residuals: list[float] = []
         if self._steps and self._steps[0][0].dtype != psi.coefficients[0].dtype:
             self._forget()
@@ -91,7 +91,8 @@ class Minimizer:
                     del gradient
                 band_energy = psi.weights @ [matrix.trace().real for matrix in self._matrices]
                 energy = float(band_energy + potential.energy - potential.integral - gain)
-                residuals, first_gain = [residual, *residuals[:2]], first_gain or gain
+                residuals = [residual, *residuals[:2]]
+                gained += MINIMIZER.softness * residual
                 if len(residuals) > 1:
                     self._ratio = (residual / residuals[-1]) ** (1 / (len(residuals) - 1))
                 ratio = np.clip(
@@ -105,7 +106,7 @@ class Minimizer:
                     potential.density,
                     energy,
                     error,
-                    first_gain,
+                    gained,
                     False,
                 )
         finally:

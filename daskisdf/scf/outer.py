@@ -37,6 +37,7 @@ class OuterOptions:
     # Exact exchange stiffens the softest modes of the coarse model by this, in Ha, times its
     # fraction. With less, a small gap makes the loop swing; with more, it creeps.
     scissor: float = 0.1
+    model_ratio: float = 0.1  # the least of `ratios` that is seen with the model
     stuck: float = 0.25  # the model is given up if two rounds leave more than this of the mismatch
 
 
@@ -65,6 +66,10 @@ class ExchangeLoop:
     @property
     def is_stuck(self) -> bool:
         return False
+
+    def confirms(self, state: Iteration, tolerance: float) -> bool:
+        """Whether the round that was to be the last has left no more than `tolerance`."""
+        return True
 
     def may_end(self, tolerance: float) -> bool:
         """Whether the next build could show an error within `tolerance`."""
@@ -175,6 +180,14 @@ class DefectLoop(ExchangeLoop):
     def is_stuck(self) -> bool:
         mismatches = self._mismatches
         return len(mismatches) > 3 and mismatches[-1] > OUTER.stuck * mismatches[-3]
+
+    def confirms(self, state: Iteration, tolerance: float) -> bool:
+        """Soft modes move the orbitals further than a mismatch shows, which the round has seen."""
+        before, last = self._mismatches[-2:]
+        ratio = np.clip(
+            np.sqrt(last / before) if before > tolerance else 0, OUTER.model_ratio, OUTER.ratios[1]
+        )
+        return bool(state.first_error * (ratio / (1 - ratio)) ** 2 <= tolerance)
 
     def exchange_energy(self, psi: Wavefunctions, potential: Potential) -> float:
         defect = sum(potential.energies.values()) - self._model.potential(psi).energy
