@@ -172,6 +172,7 @@ class Calculation:
             if final and loop.confirms(state, allowed):
                 return self._finish(state, loop)
             loop.learn(state)
+            del state  # and with it the old operators
         return None
 
     def _longest(self, psi: Wavefunctions, final: bool) -> int | None:

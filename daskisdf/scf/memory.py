@@ -23,7 +23,7 @@ _PROCESS = 190e6
 # Bytes per point of the density's grid: always held, added by the mixer, and by a potential.
 _PER_POINT, _PER_POINT_MIXING, _PER_POINT_PASSING = 110, 100, 120
 # Sets of orbitals that are always held, that a hybrid adds, and that an iteration works with.
-_EIGENSOLVER_SETS, _MINIMIZER_SETS = (4, 3, 12), (3, 0, 8)
+_EIGENSOLVER_SETS, _MINIMIZER_SETS = (4, 3, 12), (1, 2, 7)
 # Below this tolerance, in Ha per electron, an SCF ends in double precision.
 _DOUBLE_BELOW = 2.5e-10
 # The arrays of one tile of points by the exchange grid that exist at once.
@@ -70,7 +70,7 @@ def peak_memory(
         for shell in pseudos[symbol].projectors
     )
     kept, by_hybrid, working = _MINIMIZER_SETS if past_steps else _EIGENSOLVER_SETS
-    held = (kept + 2 * past_steps * (past_steps > 1) + projectors / counts.bands / spins) * one_set
+    held = (kept + 2 * max(past_steps - 1, 0) + projectors / counts.bands / spins) * one_set
     held += (_PER_POINT + _PER_POINT_MIXING * (not past_steps)) * points
     # Small k-points are solved one on each core, and large ones all in step.
     whole = (
@@ -80,14 +80,14 @@ def peak_memory(
     passing += _PER_POINT_PASSING * points
     if functional_for(settings).exact_fraction:
         fit, building = _exchange(settings, structure, method, counts, layout)
-        held, passing = held + by_hybrid * one_set + spins * fit, max(passing, building)
+        held, passing = held + by_hybrid * one_set, max(passing, spins * fit + building)
     return round(_PROCESS + held + passing)
 
 
 def _exchange(
     settings: Settings, structure: Structure, method: str, counts: Counts, layout: Layout
 ) -> tuple[float, float]:
-    """The bytes of one spin's fit, which lasts between builds, and those that a build adds."""
+    """The bytes of one spin's fit, and those that applying it adds."""
     hard = any(atomic_numbers[symbol] in _HARD_ELEMENTS for symbol in structure.species)
     (factor, rank), cutoff = _HARD if hard else _SOFT, settings.exchange_cutoff
     if isinstance(cutoff, str):

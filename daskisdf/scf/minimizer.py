@@ -111,8 +111,6 @@ class Minimizer:
                 )
         finally:
             self._last = None
-            if self._depth == 1:  # memory is short, and a build needs it
-                self._forget()
 
     def diagonalized(self, state: Iteration) -> Iteration:
         """The last iteration with eigenfunctions and eigenvalues. The past steps no longer fit."""
@@ -158,10 +156,14 @@ class Minimizer:
         newest[1, -1] = 2 * products[1, -2] - products[1, -1] + before[1, -1]
         self._products = np.pad(self._products, ((0, 0), (0, 1), (0, 1)))
         self._products[:, :, -1] = self._products[:, -1] = newest
-        kept = np.arange(len(self._steps))[-self._depth :]
+        kept = np.arange(len(self._steps))
         # Near a saddle point, or far from the minimum, the oldest steps mislead.
         while kept.size and not _is_definite(self._products[0][np.ix_(kept, kept)]):
             kept = kept[1:]
+        return self._keep(kept, products)
+
+    def _keep(self, kept: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Drop all past steps but the `kept` ones, and their columns of `products`."""
         self._steps, self._changes = ([x[n] for n in kept] for x in (self._steps, self._changes))
         self._products = self._products[:, kept][:, :, kept]
         return products[:, [*kept, -1]]
@@ -189,7 +191,8 @@ class Minimizer:
         moved = list(map(orthonormalize, moved))
         steps, moved, in_bands = evaluate(steps, moved, list(map(by_band, moved)))
         products[0, -1] = weights @ [*s_g, *y_g, g_g]
-        self._last = steps, scaled, products
+        room = np.arange(len(self._steps))[max(len(self._steps) + 1 - self._depth, 0) :]
+        self._last = steps, scaled, self._keep(room, products)
         return psi.replace(coefficients=moved), in_bands, gain, residual
 
     def _past(self, scaled: Sets, n: int) -> list[da.Array]:

@@ -10,7 +10,7 @@ from scipy.special import entr, erfc, expit
 from daskisdf.basis.wavefunctions import Wavefunctions
 
 _EXACT = 1e-12
-# In a gap, the count of cold smearing may miss the electrons by this much at its best, as in pw.x.
+# In a gap, the count of cold smearing may miss the electrons by this much at its best.
 _NEAR_MISS = 1e-2
 
 
@@ -134,7 +134,7 @@ def _nearest_root(excess: Callable[[float], float], start: float, step: float) -
     """The Fermi level for a count that does not rise steadily, from the Gaussian's at `start`.
 
     Such a count has false roots just inside the edges of a gap. The true level is the nearest
-    minimum of |excess| (dos Santos and Marzari, PRB 107, 195122).
+    minimum of |excess|.
     """
     from scipy.optimize import brentq, minimize_scalar  # slow to import, and seldom needed
 

@@ -75,7 +75,7 @@ def occupation_warning(calculation: Calculation, converged: Converged, cold: boo
     elif (
         calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)
     ) < -_OVERLAP:
-        return "An empty level lies below an occupied one. A metal needs smearing."
+        return "An empty band lies below an occupied one. A metal needs smearing."
     return None
 
 

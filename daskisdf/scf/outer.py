@@ -77,7 +77,7 @@ class ExchangeLoop:
 
     def predicted(self, psi: Wavefunctions, k_psi: Sequence[da.Array]) -> list[Operator]:
         """The operators of a first round without a build, from an extrapolation of earlier ones."""
-        self._ace = evaluate_together(list(map(self._compress, psi, k_psi)))
+        self._ace = evaluate_together(list(map(self._operator, psi, k_psi)))
         return self._ace
 
     def operators(self, psi: Wavefunctions, build: Build | None) -> list[Operator]:
@@ -112,7 +112,7 @@ class ExchangeLoop:
         assert build is not None
         return build.k_psi, exchange_energy(psi, build.k_psi)
 
-    def _compress(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
+    def _operator(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
         # With empty bands there is no gap above the orbitals, so nothing may be lowered into them.
         # Lowering may also be why an SCF has swung.
         lowers = not self._swung and not has_empty_bands(orbitals.occupations)
@@ -198,7 +198,7 @@ class DefectLoop(ExchangeLoop):
         total, defect = self._model.defect(self._hamiltonian, psi, k_psi)
         return total, energy + defect
 
-    def _compress(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
+    def _operator(self, orbitals: Orbitals, k_psi: da.Array) -> Steps[Operator]:
         return linear_operator(orbitals, k_psi, self._scissor)
 
     def _trace(self, psi: Wavefunctions) -> float:

@@ -61,9 +61,13 @@ class Check:
         if np.linalg.norm(positions - self.positions, axis=1).max() < max(self.move, least):
             return self, False
         kept = np.sign(initial) * result.atomic_moments
-        if (kept < STABILITY.lost * np.minimum(abs(initial), 1)).any():
-            # Moments may be gone for good, and dynamics cannot afford to keep asking.
-            return Check(positions, dynamics * 2 * max(self.move, least), self.cleared_gap), True
+        lost = (kept < STABILITY.lost * np.minimum(abs(initial), 1))[initial != 0]
+        if lost.any():
+            # Moments may be gone for good. Dynamics cannot afford to keep asking, and beside atoms
+            # that keep theirs they mostly form by themselves.
+            patient = dynamics or not lost.all()
+            move = patient * max(2 * self.move, STABILITY.moves[1])
+            return Check(positions, move, self.cleared_gap), True
         occupations = state.psi.occupations
         if abs(occupations - occupations.round()).max() > STABILITY.partial:
             return Check(positions, 0.0, self.cleared_gap), False

@@ -78,7 +78,7 @@ SYSTEMS = {
         "Al176Si24": alloy((5, 5, 2), 20),
     },
 }
-# These end above the lowest cluster of empty levels.
+# These end above the lowest cluster of empty bands.
 GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 444, "water8": 33, "water32": 129, "water64": 257}
 
 
@@ -168,7 +168,7 @@ def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:
     cells = mesh**3
     cell = atoms[: len(atoms) // cells]
     cell.cell = atoms.cell.array / mesh
-    # Two empty bands at each k-point reach the lowest empty level.
+    # Two empty bands at each k-point reach the lowest empty band.
     bands = settings["bands"] // cells + 2 if "bands" in settings else None
     calculator = DaskISDF(**settings | {"kpts": [mesh] * 3, "bands": bands, "orbitals": "auto"})
     forces, results = calculator.get_forces(cell), calculator.results

@@ -36,6 +36,10 @@ CASES = {
     "hartree-fock": (dimer("H2"), {"xc": "HF", "exchange_divergence": "none", "grid": [20] * 3}),
     "metal": (bulk("Al"), {"xc": "LDA", "kpts": (2, 2, 1), "kpts_shift": (1, 0, 1), **SMEARED}),
     "hybrid-mesh": (dimer("H2"), {"kpts": (2, 1, 1), "exact_fraction": 0.4, "omega": 0.2, **FULL}),
+    "negative-occupations": (
+        dimer("Si2", 2.2),
+        {"xc": "PBE0", **SMEARED, "smearing": "mp", "ecut": "4 Ha", "bands": 8, **FULL},
+    ),
     "f-projectors": (dimer("La2", 2.6), {"xc": "PBE", **SMEARED, "bands": 18}),
     "upf": (dimer("Si2", 2.2), {"xc": "PBE", "density_cutoff": "30 Ha", **SMEARED}),
     "gth-core": (dimer("Al2", 2.4), {"xc": "PBE", "density_cutoff": "60 Ha", **SMEARED}),

@@ -9,12 +9,13 @@ from ase.build import bulk
 from ase.dft.bandgap import bandgap
 from ase.units import Hartree
 from click.testing import CliRunner
-from small_cells import settings
+from small_cells import SULFANE, settings
 
 from daskisdf import ConvergenceError, DaskISDF
 from daskisdf.cli import main
 from daskisdf.io.atoms import structure_of
 from daskisdf.scf import sizes
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too low|Gamma point alone)")
 
@@ -136,3 +137,12 @@ def test_the_automatic_method_of_exchange_is_one_that_fits_in_memory(monkeypatch
     assert fitted.exchange == "isdf"
     monkeypatch.setattr(sizes, "total_memory", lambda: direct.memory_bytes + 1)
     assert sizes.plan(structure, settings()).exchange == "exact"
+
+
+def test_the_orbitals_are_eigenfunctions_of_the_hamiltonian_at_their_density():
+    surface = BornOppenheimer(SULFANE, settings(xc="PBE", tolerance="1e-12 Ha"))
+    surface.evaluate(SULFANE.positions)
+    psi = surface.history.frames[0].psi
+    (h_psi,) = surface.setup.hamiltonian(SULFANE).at(psi.density()).apply(psi)
+    expected = psi.eigenvalues.T * psi.coefficients[0].compute()
+    np.testing.assert_allclose(h_psi.compute(), expected, atol=1e-5)

@@ -77,9 +77,10 @@ class IsdfExchange:
             self._search = RankSearch(self._tolerance)
             self._rank, self._points = self._search.rank, None
         self._fits: list[SpinFit] = []
+        self._has_built, self._last_error = False, (math.nan, math.nan)
 
     def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
-        first_of_scf, self._fits = not self._fits, []  # frees the old vectors first
+        first_of_scf, self._has_built = not self._has_built, True
         spins = [same for same in psi.by_spin() if any(each.sources.any() for each in same)]
         pairs = [self._kind.pairs_of(same, self._interaction, self._layout) for same in spins]
         changed, empty_bands = self._points is None, has_empty_bands(psi.occupations)
@@ -108,11 +109,14 @@ class IsdfExchange:
                 next(fits).apply(settled or empty_bands) if same in spins else _zeros(same)
             )
         ]
+        if settled:
+            self._last_error = self._error(self._settings.probes)
+        self._fits = []  # they are larger than the orbitals
         return Build(k_psi, settled, changed)
 
     def finish(self) -> tuple[float, dict[str, Any]]:
-        (error, bar), atoms = self._error(self._settings.probes), len(self._structure)
-        self._fits, corrected = [], self._settings.probes > 0
+        (error, bar), atoms = self._last_error, len(self._structure)
+        corrected = self._settings.probes > 0
         self._placed_error = error if self._placed_error is None else self._placed_error
         assert self._points is not None
         return -error * corrected, {
