@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.cases import DATA
-from benchmarks.rows import OURS, ROWS, THEIRS, Options
+from benchmarks.rows import OURS, ROWS, THEIRS, WARM_UP, Options
 
 RESULTS = DATA / "results.json"
 
@@ -18,8 +18,8 @@ RESULTS = DATA / "results.json"
 def main() -> int:
     given = _arguments()
     programs = (given.only,) if given.only else (OURS, THEIRS)
-    options = Options(programs, given.patience, given.steps, given.pw_steps, given.mts)
     results = json.loads(given.results.read_text()) if given.results.exists() else {}
+    options = Options(programs, given.patience, given.steps, given.pw_steps, given.mts, results)
     failed = []
     for name in [] if given.tables else given.rows or ROWS:
         saved, start = results.setdefault(name, {}), time.perf_counter()
@@ -49,16 +49,16 @@ def _arguments() -> argparse.Namespace:
     add("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join(ROWS)}")
     add("--only", choices=(OURS, THEIRS), help="keep the other program's saved figures")
     add("--patience", type=float, help="stop a pw.x SCF at this many times our time")
-    add("--steps", type=int, default=10, help="our steps of dynamics after the first SCF (10)")
-    add("--pw-steps", type=int, default=10, help="pw.x's steps after its first SCF (10)")
+    add("--steps", type=int, default=12, help=f"ours in dynamics; {WARM_UP} are not timed (12)")
+    add("--pw-steps", type=int, default=3, help="pw.x's steps after its first SCF (3)")
     add("--mts", type=int, default=6, help="steps to a hybrid force in md-mts (6)")
     add("--results", type=Path, default=RESULTS, help="save here, and leave the docs alone")
     add("--tables", action="store_true", help="measure nothing; rewrite the tables")
     given = parser.parse_args()
     if unknown := [name for name in given.rows if name not in ROWS]:
         parser.error(f"no row is named {', '.join(unknown)}; there are {', '.join(ROWS)}")
-    if min(given.steps, given.pw_steps, given.mts) < 1:
-        parser.error("--steps, --pw-steps and --mts must be 1 or more")
+    if min(given.steps - WARM_UP, given.pw_steps, given.mts) < 1:
+        parser.error(f"--steps must be over {WARM_UP}, and --pw-steps and --mts 1 or more")
     return given
 
 

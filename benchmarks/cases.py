@@ -48,6 +48,14 @@ def primitive_silicon(displaced: bool) -> Atoms:
     return atoms
 
 
+def alloy() -> Atoms:
+    """32 atoms of fcc aluminium, 4 of them replaced by silicon, rattled by 0.08 angstrom."""
+    atoms, rng = bulk("Al", "fcc", a=4.05, cubic=True).repeat(2), np.random.default_rng(7)
+    atoms.symbols[rng.choice(len(atoms), 4, replace=False)] = "Si"
+    atoms.positions += rng.normal(0, 0.08, (len(atoms), 3))
+    return atoms
+
+
 def water(molecules: int) -> Atoms:
     """A frame of the liquid, made by `make_water.py`."""
     return ase.io.read(DATA / f"water{molecules}.extxyz")
@@ -65,6 +73,7 @@ CASES = {
     "si2744": Case(partial(silicon, 7), 10),
     "water8": Case(partial(water, 8), 30),
     "water32": Case(partial(water, 32), 30),
+    "alloy": Case(alloy, 10, {"smearing": "fermi-dirac", "smearing_width": "0.01 Ha"}),
     "si2-mesh": Case(partial(primitive_silicon, displaced=True), 12, _MESH),
     "si2-mesh-symmetric": Case(partial(primitive_silicon, displaced=False), 12, _MESH),
 }

@@ -1,6 +1,6 @@
-"""The drift of the conserved energy at 300 K, with ISDF and with exact exchange.
+"""The drift of the conserved energy at 300 K, with ISDF and with direct exchange.
 
-    python benchmarks/drift.py si64-isdf water8-exact ...
+    python benchmarks/drift.py si64-isdf water8-direct ...
 
 Each run keeps a store in --output, and goes on from it if it was stopped.
 """
@@ -22,10 +22,10 @@ WATER = (
 )
 RUNS = {
     "si64-isdf": (SILICON, {"exchange": "isdf"}, {}),
-    "si64-exact": (SILICON, {"exchange": "exact"}, {}),
+    "si64-direct": (SILICON, {"exchange": "direct"}, {}),
     "si64-mts": (SILICON, {}, {"mts": 6, "steps": 150}),
     "water8-isdf": (WATER, {"exchange": "isdf"}, {}),
-    "water8-exact": (WATER, {"exchange": "exact"}, {}),
+    "water8-direct": (WATER, {"exchange": "direct"}, {}),
 }
 
 

@@ -47,6 +47,7 @@ def run(
     for symbol in set(case.atoms().symbols):
         (folder / f"{symbol}.gth").write_text(gth_text(symbol))
     launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-np", str(ranks)]
+    launcher += ["--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
     launcher += ["--allow-run-as-root"] * (os.geteuid() == 0)
     pools = math.gcd(ranks, 4) if "kpts" in case.extra else 1
     command = [*launcher, "pw.x", "-nk", str(pools), "-in", "pw.in"]

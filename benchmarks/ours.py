@@ -23,12 +23,9 @@ def scf(case: Case, folder: Path, flags: Sequence[str] = ()) -> Run:
     return Run(ended.seconds, ended.peak_bytes, True, energy, forces.tolist(), details)
 
 
-def dynamics(
-    case: Case, folder: Path, steps: int, femtoseconds: float, kelvin: float, mts: int
-) -> Run:
-    """The mean of `steps` steps after the first SCF, with their frames and checkpoints."""
-    flags = f"--steps {steps} --timestep {femtoseconds} --temperature {kelvin} --mts {mts}"
-    ended, printed = _job("md", case, folder, [*flags.split(), "--store", "run.zarr"])
+def dynamics(case: Case, folder: Path, steps: int, warm_up: int, flags: Sequence[str]) -> Run:
+    """The mean of those `steps` that follow the first `warm_up`, with frames and checkpoints."""
+    ended, printed = _job("md", case, folder, [*flags, f"--steps={steps}", "--store=run.zarr"])
     titles, *lines = ended.stderr[ended.stderr.index("time/fs") :].splitlines()
     rows = [row for row in map(str.split, lines) if row and row[0].isdigit()]
     if len(rows) != steps + 1 or not titles.endswith("wall/s"):
@@ -36,14 +33,13 @@ def dynamics(
     clock = [float(row[-1]) for row in rows]
     details = {
         "steps": steps,
-        "mts": mts,
         "atoms": printed["natoms"],
         "step_seconds": np.diff(clock).round(1).tolist(),
         "conserved": [float(row[3]) / HARTREE for row in rows if row[3] != "-"],
         "exchange": printed.get("exchange"),
         "seconds": printed["seconds"],
     }
-    return Run((clock[-1] - clock[0]) / steps, ended.peak_bytes, details=details)
+    return Run((clock[-1] - clock[warm_up]) / (steps - warm_up), ended.peak_bytes, details=details)
 
 
 def _job(job: str, case: Case, folder: Path, flags: Sequence[str]) -> tuple[Ended, dict]:

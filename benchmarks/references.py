@@ -1,4 +1,4 @@
-"""Converged exact exchange on the full grid, against which errors are measured.
+"""Converged direct exchange on the full grid, against which errors are measured.
 
 python -m benchmarks.references CASE daskisdf|pw.x
 """
@@ -18,7 +18,7 @@ from benchmarks.rows import OURS, THEIRS
 _FILE = DATA / "references.json"
 _TESTED = Path(__file__).parents[1] / "tests" / "data" / "reference"
 _IN_TESTS = {"si8": "si8-hse06", "si64": "si64-hse06", "si64-complex": "si64-hse06"}
-_EXACT = ["--exchange", "exact", "--exchange-cutoff", "full"]
+_DIRECT = ["--exchange", "direct", "--exchange-cutoff", "full"]
 _LARGE_CELL = 64
 _RYDBERG_FOR_EACH_ATOM = 4e-10
 
@@ -38,7 +38,7 @@ def compute(name: str, program: str) -> None:
         if program == OURS:
             # The looser one stays in single precision, which a large cell can afford.
             tolerance = "1e-9 Ha" if len(case.atoms()) > _LARGE_CELL else "1e-10 Ha"
-            run = ours.scf(case, Path(folder), [*_EXACT, "--tolerance", tolerance])
+            run = ours.scf(case, Path(folder), [*_DIRECT, "--tolerance", tolerance])
         else:
             keywords = {"conv_thr": _RYDBERG_FOR_EACH_ATOM * len(case.atoms())}
             run = espresso.run(case, keywords, Path(folder), CPU_COUNT)

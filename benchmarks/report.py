@@ -10,39 +10,24 @@ from dask.system import CPU_COUNT
 
 from benchmarks.markdown import DOCS, Cells, fill, line, table
 from benchmarks.references import reference
-from benchmarks.rows import OURS, THEIRS
+from benchmarks.rows import OURS, ROWS, THEIRS, default_run
 
 Results = Mapping[str, Mapping[str, Any]]
 
-# Each case against pw.x: its title, and how many times as fast we aim to be.
+# The whole runs, and their titles.
 COMPARED = {
-    "si8": ("Si8", None),
-    "si64": ("Si64", 2),
-    "si64-complex": ("Si64, complex orbitals", 2.5),
-    "si216": ("Si216", 3),
-    "water32": ("32 H2O", 2),
-    "md": ("Si64, a step of dynamics", 3),
-    "md-mts": ("Si64, a step with --mts", 8),
-    "si2-mesh": ("Si2, 4x4x4, displaced", 5),
-    "si2-mesh-symmetric": ("Si2, 4x4x4, symmetric", None),
+    "si8": "Si8",
+    "si64": "Si64",
+    "si64-complex": "Si64, complex orbitals",
+    "si216": "Si216",
+    "water32": "32 H2O",
+    "alloy": "Al28Si4, a metal",
+    "md": "Si64, a step of dynamics",
+    "md-mts": "Si64, a step with --mts",
+    "si2-mesh": "Si2, 4x4x4, displaced",
+    "si2-mesh-symmetric": "Si2, 4x4x4, symmetric",
 }
 _PROMISE = (1e-5, 1.5e-4)
-_SMALL_CASE_SECONDS, _HELP_SECONDS, _SI216_BYTES = 3, 0.5, 8e9
-_BUILDS = {"build-si64": ("Si64", 2), "build-si216": ("Si216", 6)}
-_POWERS = {"K-means": 1.3, "fit": 2.2, "build": None}
-_WORKERS = {
-    "workers-si64": "Si64, whole process",
-    "workers-si216": "Si216, one iteration",
-    "workers-si216-scf": "Si216, whole process",
-}
-_CHECKED = {
-    "tasks": ("Tasks", 1, 0),
-    "moved_bytes": ("Moved, GB", 1e9, 2),
-    "peak_bytes": ("Peak for a worker, GB", 1e9, 2),
-    "core_seconds": ("Core-seconds of the workers", 1, 1),
-    "seconds": ("Time, s", 1, 1),
-}
-_OVER_ONE, _OVER_THREADS = 1.5, 1.3
 
 
 def machine() -> str:
@@ -54,11 +39,7 @@ def write(results: Results) -> None:
     from benchmarks.plot import plot
 
     fill(DOCS / "performance.md", tables(results))
-    checked = _model_check(results.get("workers-si216", {}))
-    fill(
-        DOCS / "scaling.md", {"check": table("Si216, two workers | Predicted | Measured", checked)}
-    )
-    pairs = {title: pair(name, results) for name, (title, _) in COMPARED.items()}
+    pairs = {title: pair(name, results) for name, title in COMPARED.items()}
     plot({title: both for title, both in pairs.items() if all(both)}, DOCS / "images" / "speed.png")
 
 
@@ -69,8 +50,12 @@ def tables(results: Results) -> dict[str, str]:
     return {
         "machine": f"Measured on {'; '.join(where)}." if where else "",
         "speed": table(
-            "Case | daskisdf, s | pw.x, s | Times as fast | Aim | daskisdf, GB | pw.x, GB",
+            "Case | daskisdf, s | pw.x, s | Times as fast | daskisdf, GB | pw.x, GB",
             (cells for name in COMPARED for cells in _speed(name, results)),
+        ),
+        "methods": table(
+            "Case | ISDF, s | Direct, s | Times as fast | The default takes",
+            (cells for name in COMPARED for cells in _methods(name, results)),
         ),
         "errors": table(
             "Case | Program | Energy, Ha/atom | Largest force, Ha/bohr | Against",
@@ -78,16 +63,19 @@ def tables(results: Results) -> dict[str, str]:
         ),
         "memory": table("Case | Predicted, GB | Measured, GB | Ratio", _memory(results)),
         "parts": table(
-            "Measurement | Result | Aim",
-            (cells for name in sorted(results) for cells in _part(name, results)),
+            "Measurement | Result",
+            (cells for name in sorted(ROWS) for cells in _part(name, results)),
         ),
         "phases": phases.get("table", "Not measured yet."),
     }
 
 
 def lines_of(name: str, results: Results) -> list[str]:
-    both = [*_speed(name, results), *_errors(name, results)] if name in COMPARED else []
-    return [line(cells) for cells in both or _part(name, results)]
+    if name in COMPARED:
+        return list(map(line, [*_speed(name, results), *_errors(name, results)]))
+    if name.startswith("methods-"):
+        return list(map(line, _methods(name.removeprefix("methods-"), results)))
+    return list(map(line, _part(name, results)))
 
 
 def pair(name: str, results: Results) -> tuple[Any, Any]:
@@ -96,29 +84,30 @@ def pair(name: str, results: Results) -> tuple[Any, Any]:
 
 
 def _speed(name: str, results: Results) -> Iterator[Cells]:
-    (title, wanted), (ours, theirs) = COMPARED[name], pair(name, results)
+    title, (ours, theirs), ratio = COMPARED[name], pair(name, results), ""
     if not results.get(name):
         return
-    ratio, aim = "", f"{wanted or ''}"
     if name == "md-mts":
-        title += f" {ours['details']['mts']}"
+        title += f" {ours['mts']}"
     if ours and theirs:
-        times = theirs["seconds"] / ours["seconds"]
-        ratio = f"{_over(theirs)}{times:.1f}"
-        if name == "si8":
-            slower = ours["seconds"] - theirs["seconds"]
-            aim = _verdict(f"at most {_SMALL_CASE_SECONDS} s more", slower <= _SMALL_CASE_SECONDS)
-        elif wanted and (theirs["finished"] or times >= wanted):
-            aim = _verdict(aim, times >= wanted)
-    if name == "si216" and ours:
-        aim += _verdict(f"; under {_SI216_BYTES / 1e9:g} GB", ours["peak_bytes"] < _SI216_BYTES)
+        ratio = f"{_over(theirs)}{theirs['seconds'] / ours['seconds']:.1f}"
     seconds = [f"{_over(run)}{run['seconds']:.1f}" if run else "not run" for run in (ours, theirs)]
     memory = [f"{_over(run)}{run['peak_bytes'] / 1e9:.2f}" if run else "" for run in (ours, theirs)]
-    yield [title, *seconds, ratio, aim, *memory]
+    yield [title, *seconds, ratio, *memory]
+
+
+def _methods(name: str, results: Results) -> Iterator[Cells]:
+    own = results.get(f"methods-{name}", {})
+    defaults = {method: default_run(name, method, results) for method in ("isdf", "direct")}
+    isdf, direct = (run or own.get(method) for method, run in defaults.items())
+    if isdf and direct:
+        seconds = [f"{run['seconds']:.1f}" for run in (isdf, direct)]
+        taken = "ISDF" if defaults["isdf"] else "direct" if defaults["direct"] else ""
+        yield [COMPARED[name], *seconds, f"{direct['seconds'] / isdf['seconds']:.2f}", taken]
 
 
 def _errors(name: str, results: Results) -> Iterator[Cells]:
-    title, runs = COMPARED[name][0], results.get(name, {})
+    title, runs = COMPARED[name], results.get(name, {})
     for program, run in runs.items():
         details = run["details"]
         if "conserved" in details:
@@ -139,7 +128,7 @@ def _errors(name: str, results: Results) -> Iterator[Cells]:
 
 
 def _memory(results: Results) -> Iterator[Cells]:
-    for name, (title, _) in COMPARED.items():
+    for name, title in COMPARED.items():
         run = results.get(name, {}).get(OURS)
         if run and (predicted := run["details"].get("memory_bytes")):
             sizes = predicted / 1e9, run["peak_bytes"] / 1e9, predicted / run["peak_bytes"]
@@ -147,41 +136,40 @@ def _memory(results: Results) -> Iterator[Cells]:
 
 
 def _part(name: str, results: Results) -> Iterator[Cells]:
-    row = results.get(name, {})
-    run = row.get(OURS)
-    if name == "help" and run:
-        aim = _verdict(f"under {_HELP_SECONDS} s", run["seconds"] < _HELP_SECONDS)
-        yield ["`daskisdf --help`", f"{run['seconds']:.2f} s", aim]
-    elif name in _BUILDS and run:
-        (title, wanted), times = _BUILDS[name], run["exact"] / run["isdf"]
-        result = f"{run['isdf']:.2f} s against {run['exact']:.2f} s: {times:.1f} times as fast, "
+    row, (kind, _, case) = results.get(name, {}), name.partition("-")
+    run, title = row.get(OURS), COMPARED.get(case.partition("-")[0])
+    on_threads = results.get(case, {}).get(OURS)
+    if kind == "growth" and len(row) == 2:
+        atoms, seconds = list(map(int, row)), [each["seconds"] for each in row.values()]
+        power = np.log(seconds[1] / seconds[0]) / np.log(atoms[1] / atoms[0])
+        title = "An ISDF build for {:,} and for {:,} atoms".format(*atoms)
+        yield [title, "{:.1f} s and {:.1f} s: N^{:.2f}".format(*seconds, power)]
+    elif not run:
+        return
+    elif kind == "help":
+        yield ["`daskisdf --help`", f"{run['seconds']:.2f} s"]
+    elif kind == "build":
+        result = f"{run['isdf']:.2f} s against {run['direct']:.2f} s: "
+        result += f"{run['direct'] / run['isdf']:.1f} times as fast, "
         result += f"at rank {run['exchange']['rank']:g}, within {abs(run['error']):.0e} Ha/atom"
-        yield [f"{title}: ISDF against exact build", result, _verdict(wanted, times >= wanted)]
-    elif name == "growth" and run:
-        for phase, power in run["powers"].items():
-            seconds, wanted = ", ".join(f"{s:.2f}" for s in run["seconds"][phase]), _POWERS[phase]
-            aim = _verdict(f"N^{wanted}", power <= wanted) if wanted else ""
-            title = f"Time of the {phase} for {', '.join(map(str, run['atoms']))} atoms"
-            yield [title, f"{seconds} s: N^{power:.2f}", aim]
-    elif name in _WORKERS and row.keys() >= {"1", "2", "threads"}:
-        one, two, threads = (row[where]["seconds"] for where in ("1", "2", "threads"))
-        yield [
-            f"{_WORKERS[name]}: two worker processes against one",
-            f"{two:.1f} s against {one:.1f} s: {one / two:.2f} times as fast",
-            _verdict(_OVER_ONE, one / two >= _OVER_ONE),
-        ]
-        yield [
-            f"{_WORKERS[name]}: two worker processes against threads",
-            f"{two:.1f} s against {threads:.1f} s: {two / threads:.2f} times as long",
-            _verdict(f"at most {_OVER_THREADS}", two / threads <= _OVER_THREADS),
-        ]
-
-
-def _model_check(row: Mapping[str, Any]) -> Iterator[Cells]:
-    if row.keys() >= {"predicted", "2"}:
-        predicted = row["predicted"] | {"seconds": sum(row["predicted"]["seconds"].values())}
-        for name, (title, unit, digits) in _CHECKED.items():
-            yield [title, *(f"{each[name] / unit:.{digits}f}" for each in (predicted, row["2"]))]
+        yield [f"{title}: an ISDF build against a direct one", result]
+    elif kind == "gil":
+        result = f"{run['held'] / run['active']:.1%} of {run['active']:,} samples"
+        yield [f"{title}: CPU time with the GIL held", result]
+    elif kind == "workers":
+        result = f"{run['seconds']:.1f} s"
+        if on_threads:
+            result += f" against {on_threads['seconds']:.1f} s on threads: "
+            result += f"{run['seconds'] / on_threads['seconds']:.2f} times as long"
+        yield [f"{title}: two worker processes", result]
+    elif kind == "scheduler":
+        scheduler, driver = run["scheduler_seconds"], run["driver_seconds"]
+        result = f"{scheduler:.1f} s and {driver:.1f} s for {run['tasks']:,.0f} tasks"
+        if on_threads:
+            result += f"; the run on threads takes {on_threads['details']['cpu_seconds']:.1f} s"
+        what = f"{title}, {'an iteration' if 'phases' in run else 'an SCF'}"
+        where = f"{run['workers']} workers, of which {run['busy_workers']} take part"
+        yield [f"{what} on {where}: CPU time of scheduler and driver", result]
 
 
 def _distance(run: Mapping[str, Any], other: Mapping[str, Any]) -> tuple[float, float]:
@@ -193,7 +181,3 @@ def _distance(run: Mapping[str, Any], other: Mapping[str, Any]) -> tuple[float, 
 
 def _over(run: Mapping[str, Any]) -> str:
     return "" if run["finished"] else "over "
-
-
-def _verdict(aim: object, met: bool) -> str:
-    return f"{aim}: {'met' if met else '**missed**'}"

@@ -21,6 +21,8 @@ from benchmarks.tuning import TUNED
 
 OURS, THEIRS = "daskisdf", "pw.x"
 FEMTOSECONDS, KELVIN = 2.0, 300.0
+# The first steps of dynamics have too few earlier ones to extrapolate from, and are not timed.
+WARM_UP, _WARM_UP_WITH_MTS = 6, 12
 # Runs shorter than this are repeated, and the median is kept.
 _SHORT_SECONDS = 8
 
@@ -32,6 +34,7 @@ class Options:
     steps: int
     pw_steps: int
     mts: int
+    results: Mapping[str, Any]
 
 
 # A row is given what is saved of it, which grows as it yields.
@@ -43,7 +46,7 @@ def _scf(name: str, options: Options, saved: Mapping[str, Any]) -> Measurements:
     case = CASES[name]
     if OURS in options.programs:
         yield OURS, _median(partial(ours.scf, case))
-    if THEIRS in options.programs:
+    if THEIRS in options.programs and name in TUNED:
         limit = None
         if options.patience and OURS in saved:
             limit = options.patience * saved[OURS]["seconds"]
@@ -53,7 +56,7 @@ def _scf(name: str, options: Options, saved: Mapping[str, Any]) -> Measurements:
 
 def _dynamics(options: Options, saved: Mapping[str, Any]) -> Measurements:
     if OURS in options.programs:
-        yield OURS, _our_dynamics(options.steps, mts=1)
+        yield OURS, _our_dynamics(options.steps, WARM_UP)
     if THEIRS in options.programs:
         keywords = {**TUNED["md"], **espresso.dynamics(options.pw_steps, FEMTOSECONDS, KELVIN)}
         yield THEIRS, _in_folder(partial(espresso.run, CASES["si64"], keywords, ranks=CPU_COUNT))
@@ -61,13 +64,34 @@ def _dynamics(options: Options, saved: Mapping[str, Any]) -> Measurements:
 
 def _multiple_time_steps(options: Options, saved: Mapping[str, Any]) -> Measurements:
     if OURS in options.programs:
-        yield OURS, _our_dynamics(options.steps + -options.steps % options.mts, options.mts)
+        warm_up, timed = (x + -x % options.mts for x in (_WARM_UP_WITH_MTS, options.steps))
+        run = _our_dynamics(warm_up + timed, warm_up, f"--mts={options.mts}")
+        yield OURS, run | {"mts": options.mts}
 
 
-def _our_dynamics(steps: int, mts: int) -> dict[str, Any]:
-    return _in_folder(
-        lambda folder: ours.dynamics(CASES["si64"], folder, steps, FEMTOSECONDS, KELVIN, mts)
-    )
+def _our_dynamics(steps: int, warm_up: int, *more: str) -> dict[str, Any]:
+    flags = [f"--timestep={FEMTOSECONDS}", f"--temperature={KELVIN}", *more]
+    return _in_folder(lambda folder: ours.dynamics(CASES["si64"], folder, steps, warm_up, flags))
+
+
+def _methods(name: str, options: Options, saved: Mapping[str, Any]) -> Measurements:
+    """The row `name` with each method of exchange, but for the one that its saved run took."""
+    for method in "isdf", "direct":
+        if default_run(name, method, options.results):
+            continue
+        flag = f"--exchange={method}"
+        if name == "md":
+            yield method, _our_dynamics(options.steps, WARM_UP, flag)
+        else:
+            yield method, _median(partial(ours.scf, CASES[name], flags=[flag]))
+
+
+def default_run(name: str, method: str, results: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Our saved run of the row `name`, if the defaults chose `method` in it."""
+    run = results.get(name, {}).get(OURS)
+    if run and (run["details"]["exchange"]["method"] == "isdf") == (method == "isdf"):
+        return run
+    return None
 
 
 def _help(options: Options, saved: Mapping[str, Any]) -> Measurements:
@@ -79,31 +103,31 @@ def _help(options: Options, saved: Mapping[str, Any]) -> Measurements:
 
 
 def _workers_scf(name: str, options: Options, saved: Mapping[str, Any]) -> Measurements:
-    for where, flags in ("threads", ""), ("2", "--workers 2"), ("1", "--workers 1"):
-        yield where, _in_folder(partial(ours.scf, CASES[name], flags=flags.split()))
+    """Two workers. The run on threads is that of the row `name`."""
+    yield OURS, _in_folder(partial(ours.scf, CASES[name], flags=["--workers=2"]))
 
 
-def _workers_iteration(repeat: int, options: Options, saved: Mapping[str, Any]) -> Measurements:
-    for where, workers in ("threads", None), ("2", 2), ("1", 1):
-        yield where, _apart("benchmarks.iteration:timed", repeat, workers)
-    yield "predicted", _apart("benchmarks.scaling:on_this_machine", repeat, 2)
+def _growth(options: Options, saved: Mapping[str, Any]) -> Measurements:
+    for repeat in 3, 5:
+        yield str(8 * repeat**3), _apart("benchmarks.builds:at_given_rank", repeat)
 
 
-def _call(function: str, *arguments: Any) -> Row:
+def _call(function: str, *arguments: Any, **keywords: Any) -> Row:
     def row(options: Options, saved: Mapping[str, Any]) -> Measurements:
-        yield OURS, _apart(function, *arguments)
+        yield OURS, _apart(function, *arguments, **keywords)
 
     return row
 
 
-def _apart(function: str, *arguments: Any) -> dict[str, Any]:
+def _apart(function: str, *arguments: Any, **keywords: Any) -> dict[str, Any]:
     """In a process of its own, so that no row inherits the memory or the caches of another."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return json.loads(pool.submit(_as_json, function, *arguments).result())
+        return json.loads(pool.submit(_as_json, function, arguments, keywords).result())
 
 
-def _as_json(function: str, *arguments: Any) -> str:
-    return json.dumps(resolve_name(function)(*arguments), default=lambda value: value.tolist())
+def _as_json(function: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> str:
+    found = resolve_name(function)(*arguments, **keywords)
+    return json.dumps(found, default=lambda value: value.tolist())
 
 
 def _in_folder(run: Callable[[Path], Run]) -> dict[str, Any]:
@@ -118,23 +142,32 @@ def _median(run: Callable[[Path], Run]) -> dict[str, Any]:
     return runs[0] | {"seconds": statistics.median(each["seconds"] for each in runs)}
 
 
-# From quick to slow, so that a sitting that is cut short has the most rows.
+# About from quick to slow, so that a sitting that is cut short has the most rows.
 ROWS: dict[str, Row] = {
     "help": _help,
     "si8": partial(_scf, "si8"),
-    "build-si64": _call("benchmarks.builds:against_exact", 2),
+    "build-si64": _call("benchmarks.builds:against_direct", 2),
     "si2-mesh-symmetric": partial(_scf, "si2-mesh-symmetric"),
     "si2-mesh": partial(_scf, "si2-mesh"),
     "phases": _call("benchmarks.phases:profile", "si64"),
+    "gil-si64": _call("benchmarks.overhead:gil_share", "si64"),
+    "alloy": partial(_scf, "alloy"),
     "si64": partial(_scf, "si64"),
-    "build-si216": _call("benchmarks.builds:against_exact", 3),
+    "methods-si64": partial(_methods, "si64"),
     "workers-si64": partial(_workers_scf, "si64"),
-    "workers-si216": partial(_workers_iteration, 3),
-    "growth": _call("benchmarks.builds:growth"),
+    "scheduler-si64": _call("benchmarks.overhead:scf_on_workers", "si64", 16),
+    "scheduler-si216-8": _call("benchmarks.iteration:timed", 3, parts=8, workers=8),
+    "scheduler-si216-32": _call("benchmarks.iteration:timed", 3, parts=32, workers=32),
+    "build-si216": _call("benchmarks.builds:against_direct", 3),
+    "gil-si216": _call("benchmarks.overhead:gil_share", "si216"),
     "si64-complex": partial(_scf, "si64-complex"),
     "md-mts": _multiple_time_steps,
     "md": _dynamics,
+    "methods-md": partial(_methods, "md"),
+    "growth": _growth,
     "water32": partial(_scf, "water32"),
-    "workers-si216-scf": partial(_workers_scf, "si216"),
+    "methods-water32": partial(_methods, "water32"),
     "si216": partial(_scf, "si216"),
+    "methods-si216": partial(_methods, "si216"),
+    "workers-si216": partial(_workers_scf, "si216"),
 }

@@ -12,9 +12,10 @@ import numpy as np
 
 from benchmarks.cases import CASES, silicon
 from daskisdf.basis.planewaves import PlaneWaves
-from daskisdf.basis.wavefunctions import Orbitals
-from daskisdf.exchange.exchange import Exchange
+from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
+from daskisdf.exchange.exchange import Exchange, interaction_of
 from daskisdf.io.atoms import structure_of
+from daskisdf.isdf.clustering import spread_sample
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.layouts import adopt
 from daskisdf.progress import Timer
@@ -22,9 +23,11 @@ from daskisdf.pseudo import find_sources
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
-from daskisdf.scf.snapshot import unflatten
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
+
+# About what the automatic choices come to in silicon at 10 Ha.
+RANK, EXCHANGE_CUTOFF = 13.25, 11.0
 
 
 @dataclass(frozen=True)
@@ -33,48 +36,63 @@ class Supercell:
 
     repeat: int
     structure: Structure
-    model: Setup
+    setup: Setup
 
     @classmethod
     def of(cls, repeat: int) -> "Supercell":
         structure = structure_of(silicon(1).repeat(repeat))
-        return cls(repeat, structure, _setup(structure, Settings.parse(CASES["si64"].settings)))
+        settings = Settings.parse(CASES["si64"].settings)
+        sources = find_sources(structure.species, settings)
+        sizes = plan(structure, settings, sources)
+        return cls(repeat, structure, Setup(structure, settings, sources, sizes))
 
-    def exchange(self, timer: Timer, saved: dict | None = None, **settings: Any) -> Exchange:
-        model = self.model
-        arguments = (model.settings.replace(**settings), len(self.structure), timer)
-        return Exchange(model.basis, model.functional, *arguments, saved=saved)
+    def exchange(
+        self, timer: Timer, method: str, saved: dict | None = None, **settings: Any
+    ) -> Exchange:
+        setup = self.setup
+        arguments = (setup.settings.replace(**settings), method, self.structure, timer)
+        return Exchange(setup.basis, setup.functional, *arguments, saved=saved)
 
-    def channel(self, orbitals: np.ndarray | da.Array) -> Orbitals:
-        (slot,), count = self.model.basis.slots, len(orbitals)
-        return Orbitals(slot, evaluate(adopt(orbitals, slot.rows)), np.ones(count), np.zeros(count))
+    def local_isdf(self, timer: Timer, saved: dict | None = None) -> Exchange:
+        """With local fits, and the same rank and exchange cutoff at every size."""
+        choices = {"fit": "local", "rank": RANK, "exchange_cutoff": EXCHANGE_CUTOFF}
+        return self.exchange(timer, "isdf", saved, **choices)
 
-    def orbitals(self) -> np.ndarray:
+    def pair_waves(self) -> PlaneWaves:
+        setup = self.setup
+        return interaction_of(setup.basis, setup.functional, setup.settings, EXCHANGE_CUTOFF).pairs
+
+    def spread_points(self) -> np.ndarray:
+        """Interpolation points for `local_isdf` without K-means: evenly spread."""
+        grid, count = self.pair_waves(), round(RANK * self.setup.sizes.bands)
+        rng = np.random.default_rng(0)
+        return np.sort(spread_sample(np.ones(grid.points), grid.shape, count, rng))
+
+    def wavefunctions(self, coefficients: np.ndarray | da.Array) -> Wavefunctions:
+        basis, bands = self.setup.basis, len(coefficients)
+        adopted = evaluate(adopt(coefficients, basis.orbitals[0].chunks))
+        return Wavefunctions.of(basis, bands, [adopted], [np.ones(bands)], [np.zeros(bands)])
+
+    def coefficients(self) -> np.ndarray:
         """In single precision, as an SCF at the default tolerance has them."""
-        (slot,) = self.model.basis.slots
         small = structure_of(silicon(1))
         changes = {"xc": "PBE", "kpts": (self.repeat,) * 3, "tolerance": "1e-5 Ha"}
         changes["orbitals"] = "complex"
-        settings = Settings.parse(CASES["si64"].settings | changes)
-        engine = BornOppenheimer(small, settings)
+        engine = BornOppenheimer(small, Settings.parse(CASES["si64"].settings | changes))
         engine.evaluate(small.positions)
-        (frame,) = unflatten("history", engine.snapshot(), _setup(small, settings).basis.slots)
-        return np.concatenate([self._unfolded(each, slot.pw) for each in frame.channels])
+        large = self.setup.basis.orbitals[0].plane_waves
+        return np.concatenate([self._unfolded(x, large) for x in engine.history.frames[0].psi])
 
-    def _unfolded(self, channel: Orbitals, large: PlaneWaves) -> np.ndarray:
+    def _unfolded(self, orbitals: Orbitals, large: PlaneWaves) -> np.ndarray:
         """Real orthonormal functions that span the orbitals at k and at -k."""
-        pw, values = channel.plane_waves, np.asarray(channel.coefficients)
+        pw, values = orbitals.plane_waves, np.asarray(orbitals.coefficients)
         miller = np.rint(self.repeat * (pw.miller + pw.kpoint)).astype(int)
         where = np.full(large.shape, len(miller))
         where[tuple(miller.T)] = np.arange(len(miller))
-        padded = np.pad(values, ((0, 0), (0, 1)))
+        padded = np.pad(values[orbitals.occupations > 0], ((0, 0), (0, 1)))
         plus, minus = (padded.take(where[tuple(sign * large.miller.T)], 1) for sign in (1, -1))
-        parts = large.pack(np.concatenate([plus + minus.conj(), 1j * (minus.conj() - plus)]))
+        both = np.concatenate([plus + minus.conj(), 1j * (minus.conj() - plus)])
+        parts = large.from_complex(both * large.scale)
         norms, mixing = np.linalg.eigh(parts @ parts.T)
         kept = norms > 1
         return ((mixing[:, kept] / np.sqrt(norms[kept])).T @ parts).astype(np.float32)
-
-
-def _setup(structure: Structure, settings: Settings) -> Setup:
-    sources = find_sources(structure.species, settings)
-    return Setup(structure, settings, sources, plan(structure, settings, sources))

@@ -7,6 +7,7 @@ _COMMON = {"disk_io": "none"}
 _SILICON = {"ecutfock": 20, "nosym": True, **_COMMON}
 _ADAPTIVE = {"adaptive_thr": True, "conv_thr_multi": 0.01}
 _SI64 = {**_SILICON, "conv_thr": 3e-5}
+_EXTRAPOLATION = {"pot_extrapolation": "second_order", "wfc_extrapolation": "second_order"}
 _MESH = {"ecutfock": 24, "conv_thr": 1e-6, **_COMMON}
 
 TUNED = {
@@ -17,7 +18,7 @@ TUNED = {
     "si216": {**_SILICON, "conv_thr": 1e-4},
     # Tuned on 8 molecules, with the same thresholds for each atom.
     "water32": {"ecutfock": 102, "conv_thr": 1.6e-5, "conv_thr_init": 1.2e-2} | _ADAPTIVE | _COMMON,
-    "md": {**_SI64, "disk_io": "low"},
+    "md": {**_SI64, "disk_io": "low"} | _EXTRAPOLATION,
     "si2-mesh": _MESH,
     "si2-mesh-symmetric": _MESH,
 }
