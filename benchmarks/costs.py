@@ -1,27 +1,41 @@
-"""The arithmetic of each kernel and the shape of its result, from the shapes of its arguments.
+"""The work of each kernel and the shape of its result, from the shapes of its arguments.
 
-A rule takes its kernel's arguments. It counts the operations that the kernel cannot do without:
-matrix products, whole FFTs, and eigenproblems. Any other kernel only reads and writes memory.
+A rule takes its kernel's arguments. The unit of work is one operation of a matrix product in
+single precision. The weights below only balance the parts of one kernel: its seconds for a unit
+are measured. A kernel without a rule passes once over what it reads and writes, on one thread.
 """
 
-import dataclasses
-from collections import Counter
-from collections.abc import Callable, Mapping
-from functools import lru_cache
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from benchmarks.rates import EIGH_OPERATIONS, fft_operations
-from daskisdf.scf.subspace import Subspace
+from daskisdf.basis.planewaves import PlaneWaves
+from daskisdf.exchange import ace, probes
+from daskisdf.exchange.isdf import gamma, sparse
+from daskisdf.hamiltonian import operator
+from daskisdf.isdf import kernels as isdf
+from daskisdf.isdf import local
+from daskisdf.parallel import execution, graph, kernels, layouts, threads
+from daskisdf.scf import minimizer, outer
 
-Work = dict[str, float]
-# The work, and a blank of the result unless that is a block of an array, whose shape is known.
-Cost = tuple[Work, Any]
+_FFT_OPERATION, _BYTE = 6, 5
+Array = np.ndarray
 
 
-@lru_cache(maxsize=4096)
-def blank(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+@dataclass(frozen=True)
+class Cost:
+    """`result` is None for a block of an array. The work can be cut into so many `pieces`."""
+
+    work: float = 0
+    result: Any = None
+    pieces: float = 1
+    streams: bool = True
+
+
+def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
     """An array of ones that takes no memory."""
     return np.broadcast_to(np.ones((), dtype), shape)
 
@@ -29,128 +43,139 @@ def blank(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
 def bytes_of(value: Any) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
-    if isinstance(value, Subspace):
-        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    value = list(value.values()) if isinstance(value, dict) else value
     return sum(map(bytes_of, value)) if isinstance(value, list | tuple) else 0
 
 
-def cost(kernel: Callable[..., Any], arguments: list[Any]) -> Cost:
-    module, name = (getattr(kernel, each, "") for each in ("__module__", "__name__"))
-    rule = _RULES.get(f"{module.rpartition('.')[2]}.{name}", _RULES.get(name))
-    return rule(*arguments) if rule else ({}, None)
+def name_of(kernel: Any) -> str:
+    return f"{getattr(kernel, '__module__', 'numpy')}.{kernel.__name__}".removeprefix("daskisdf.")
 
 
-def seconds(work: Work, touched_bytes: float, rates: Mapping[str, float]) -> float:
-    """The least time on one core."""
-    arithmetic = sum(operations / rates[kind] for kind, operations in work.items())
-    return arithmetic + touched_bytes / rates["memory"]
+def cost(kernel: Any, arguments: Sequence[Any], block: Any = None) -> Cost:
+    """With the passes over memory. `block` is the result, unless the kernel's rule gives one."""
+    found = _RULES[kernel](*arguments) if kernel in _RULES else Cost()
+    result = block if found.result is None else found.result
+    if result is None:
+        raise NotImplementedError(f"costs.py has no rule for the result of {name_of(kernel)}.")
+    read = bytes_of(arguments if found.streams else result)
+    return replace(found, work=found.work + _BYTE * (read + bytes_of(result)), result=result)
 
 
-def _gemm(like: np.ndarray, multiplications: float) -> Work:
-    return {f"gemm{_bits(like)}": multiplications * (8 if like.dtype.kind == "c" else 2)}
+def copying(size: float) -> float:
+    """The work of copying so many bytes."""
+    return 2 * _BYTE * size
 
 
-def _eigh(like: np.ndarray, size: float) -> Work:
-    return {f"eigh{_bits(like)}": EIGH_OPERATIONS * size**3 * (4 if like.dtype.kind == "c" else 1)}
+def _gemm(like: Array, multiplications: float) -> float:
+    return multiplications * like.itemsize / 2
 
 
-def _fft(functions: np.ndarray, sphere: Any, times: int = 1) -> Work:
-    operations = times * len(functions) * fft_operations(sphere.points, sphere.real)
-    return {f"fft{_bits(functions)}": operations}
+def _ffts(count: float, points: int) -> float:
+    return _FFT_OPERATION * count * 2.5 * points * math.log2(points)
 
 
-def _bits(like: np.ndarray) -> int:
-    return np.finfo(like.dtype).bits
+def _pieces(elements: float, most: float = math.inf) -> float:
+    return max(min(elements // threads._SMALLEST_PIECE, most), 1)
 
 
-def _size(sets: list[np.ndarray]) -> int:
-    return sum(each.size for each in sets)
+def _mixing(sets: Sequence[Array], count: int) -> Cost:
+    work = _gemm(sets[0], sum(each.size for each in sets) * count)
+    return Cost(work, pieces=_pieces(count * sets[0].shape[1]))
 
 
-def _projections(sets: list[np.ndarray], applied: list[np.ndarray]) -> Cost:
-    new = sets[-1]
-    return _gemm(new, 2 * _size(sets) * len(new)), blank((2, sum(map(len, sets)), len(new)))
+def _transforms(pw: PlaneWaves, functions: Array, times: int = 1, result: Any = None) -> Cost:
+    count = len(functions)
+    return Cost(_ffts(times * count, pw.points), result, _pieces(count * pw.points, count))
 
 
-def _extend(old: Any, projected: np.ndarray, bands: int, single: bool, *_: Any) -> Cost:
-    size, new = projected.shape[1:]
-    known = size - new
-    products = 4 * known**2 * new + 5 * known * new**2 + 2.5 * new**3 + size**2 * bands
-    work = _gemm(projected, products) | _eigh(blank((), np.float32 if single else float), size)
-    square = blank((size, size))
-    return work, Subspace(blank((size,)), square, square, blank((bands,)), blank((size, bands)))
+def _overlap(left: Array, right: Array) -> Cost:
+    result = blank((len(left), len(right)))
+    return Cost(_gemm(left, left.size * len(right)), result, _pieces(left.size + right.size))
 
 
-def _compression(matrix: np.ndarray, *_: Any) -> Cost:
-    """Eigenvalues alone are a third of the operations of an eigenproblem."""
-    bands = len(matrix)
-    work = _eigh(matrix, bands / np.cbrt(3)) | _gemm(matrix, 1.7 * bands**3)
-    return work, (blank((2 * bands, bands)), 0.0)
-
-
-def _per_function(functions: np.ndarray, *_: Any) -> Cost:
-    return {}, blank((len(functions),))
-
-
-def _per_point(values: np.ndarray, *_: Any) -> Cost:
-    return {}, blank(values.shape[1:])
-
-
-def _quasi_densities(values: np.ndarray, samples: np.ndarray, *_: Any) -> Cost:
-    return _gemm(values, values.size * samples.shape[1]), None
-
-
-def _convolution(vectors: np.ndarray, *_: Any) -> Cost:
-    operations = 2 * len(vectors) * fft_operations(vectors.shape[1], real=True)
-    return {f"fft{_bits(vectors)}": operations}, None
-
-
-def _local_fit(values: np.ndarray, patches: Any, tiles: list[np.ndarray], *_: Any) -> Cost:
+def _local_fit(values: Array, patches: Any, tiles: list[Array], *_: Any) -> Cost:
     (bands, points), near = values.shape, len(patches[0].neighbours)
-    work = Counter(_gemm(tiles[0], len(patches) * near**2 * (bands + near / 3)))
-    work.update(_gemm(values, points * near * (bands + 2 * near)))
-    return work, (blank((near, points), values.real.dtype), 1.0)
+    work = _gemm(tiles[0], len(patches) * near**2 * (bands + near))
+    work += _gemm(values, points * near * (bands + 2 * near))
+    work += 3 * copying(len(patches) * near * bands * tiles[0].itemsize)
+    result = blank((near, points), values.dtype), 1.0
+    return Cost(work, result, _pieces(near * points, len(patches)))
 
 
-_RULES: dict[str, Callable[..., Cost]] = {
-    # Dense algebra and the eigensolver
-    "add": lambda first, *_: ({}, first),
-    "overlap": lambda a, b: (_gemm(a, a.size * len(b)), blank((len(a), len(b)))),
-    "combine": lambda sets, matrix: (_gemm(sets[0], _size(sets) * matrix.shape[1]), None),
-    "_apply": lambda psi, _, __, vectors, *___: (_gemm(psi, _size(vectors) * len(psi)), None),
-    "projections": _projections,
-    "extend": _extend,
-    "compressed._coefficients": _compression,
-    "with_all_cores": lambda _, kernel, *arguments: cost(kernel, list(arguments)),
-    "weighted_norms": _per_function,
-    "level_errors": _per_function,
+def _potentials(
+    samples: Array, pattern: Any, _: Any, groups: Array, __: Any, vectors: list[Array], robust: bool
+) -> Cost:
+    (points, bands), grid = samples.shape, int(pattern.starts[-1])
+    sizes = np.bincount(pattern.boxes.of_points)[groups]
+    own, near = int(sizes.sum()), sizes @ pattern.in_range[groups]
+    kept = [int(sum(near[x.box] * len(x.grid) for x in chunk)) for chunk in pattern.patches]
+    work = _ffts(2 * own, grid) + copying(own * grid * samples.itemsize)
+    if robust:
+        # Half of the pairs of groups, whose vectors reach beyond their own boxes.
+        reached = points * min(sum(kept) / (own * grid), 0.5)
+        products = sum(kept) * len(vectors[0]) / 2 + own * bands * (2 * reached + bands)
+        work += _gemm(samples, products)
+    result = [*({0: blank((size,), samples.dtype)} for size in kept), blank((bands, bands))]
+    return Cost(work, result, len(groups), streams=False)
+
+
+def _add_exchange(
+    samples: Array, pattern: Any, _: Any, values: Array, chunk: int, parts: list[Any], __: Any
+) -> Cost:
+    own = [piece if isinstance(piece, dict) else piece[chunk] for piece in parts]
+    kept, patches = bytes_of(own) / values.itemsize, len(pattern.patches[chunk])
+    gathered = kept / values.shape[1] * patches * samples[0].nbytes
+    work = _gemm(values, 2 * kept * len(values)) + copying(2 * gathered + bytes_of(own))
+    return Cost(work, pieces=_pieces(values.size, patches), streams=False)
+
+
+def _linear_coefficients(matrix: Array, *_: Any) -> Cost:
+    return Cost(result=(blank((2 * len(matrix), len(matrix))), 0.0))
+
+
+def _like_first(first: Any, *_: Any) -> Cost:
+    return Cost(result=first)
+
+
+_RULES: dict[Any, Callable[..., Cost]] = {
+    # Dense algebra and moves
+    graph.add: _like_first,
+    np.subtract: _like_first,
+    layouts._join: lambda *_: Cost(streams=False),
+    kernels.overlap: _overlap,
+    kernels.combine: lambda sets, matrix: _mixing(sets, matrix.shape[1]),
+    kernels.inverse_cholesky: lambda matrix: Cost(_gemm(matrix, len(matrix) ** 3), matrix),
+    kernels.weighted_norms: lambda functions, _: Cost(result=blank((len(functions),))),
+    execution.with_all_cores: lambda _, kernel, *arguments: _RULES[kernel](*arguments),
     # Fourier transforms
-    "to_grid": lambda stored, sphere: (_fft(stored, sphere), None),
-    "to_sphere": lambda values, sphere: (_fft(values, sphere), None),
-    "multiply": lambda stored, sphere, _: (_fft(stored, sphere, 2), None),
-    "summed_squares": lambda psi, sphere, _: (_fft(psi, sphere), blank((sphere.points,))),
-    "_poisson": lambda vectors, _, sphere: (_fft(vectors, sphere), None),
-    # The fit
-    "pair_norms": _per_point,
-    "take_points": lambda values, points: ({}, blank((len(values), len(points)))),
-    "pair_overlaps": _quasi_densities,
-    "gram_tile": _quasi_densities,
-    "_factor_tile": lambda tile, left, *_: (
-        _gemm(tile, (_size(left) + tile.size) * len(tile)),
-        None,
+    PlaneWaves.to_grid: _transforms,
+    PlaneWaves.from_grid: _transforms,
+    PlaneWaves.multiply: lambda pw, psi, _: _transforms(pw, psi, 2),
+    PlaneWaves.summed_squares: lambda pw, psi, _: _transforms(pw, psi, 1, blank((pw.points,))),
+    # The Hamiltonian and the minimizer
+    operator._apply: lambda psi, _, __, vectors, *___: _mixing(vectors or [psi[:1]], len(psi)),
+    outer._diagonals: lambda psi, _: Cost(result=blank((2, len(psi)))),
+    ace._linear_coefficients: _linear_coefficients,
+    ace._linear_trace: lambda matrix, *_: Cost(_gemm(matrix, len(matrix) ** 3), 0.0),
+    minimizer._gradient: lambda _, psi, __: _mixing([psi], len(psi)),
+    minimizer._divided: lambda gradient, *_: Cost(pieces=_pieces(gradient.size)),
+    minimizer._products: lambda g, sets: Cost(0, blank((len(sets),)), _pieces(g.size)),
+    minimizer._weighted_sum: lambda sets, _: Cost(pieces=_pieces(sets[0].size)),
+    # The fit and its probes
+    isdf.pair_norms: lambda values, *_: Cost(result=blank(values.shape[1:])),
+    isdf.take_points: lambda x, points: Cost(0, blank((len(x), len(points))), streams=False),
+    local._fit_chunk: _local_fit,
+    local._missed: lambda x, vectors, *_: Cost(_gemm(vectors, vectors.size * len(x))),
+    probes._weighted: _like_first,
+    gamma._products: lambda values, matrix: _mixing([values], matrix.shape[1]),
+    # The build
+    sparse.by_point: lambda tiles, dtype: Cost(
+        result=blank((sum(each.shape[1] for each in tiles), len(tiles[0])), dtype)
     ),
-    "norm": lambda _: ({}, 1.0),
-    "_substitute": lambda side, tiles, _, inverse, __: (
-        _gemm(side, _size([*tiles, inverse]) * side.shape[1]),
-        None,
+    sparse.energy_by_distance: lambda samples, _, boxes, __: Cost(
+        _gemm(samples, samples.size * sparse._SAMPLED_POINTS), blank(boxes.distances.shape)
     ),
-    "_add_exchange": lambda values, v, *_: (_gemm(values, 2 * values.size * len(v)), None),
-    "_products": lambda values, matrix: (_gemm(values, values.size * matrix.shape[1]), None),
-    "_weighted": lambda overlaps, _: ({}, overlaps),
-    "_less_fit": lambda probes, vectors, _: (_gemm(probes, _size(vectors) * len(probes)), None),
-    # Local fits
-    "_fit_chunk": _local_fit,
-    "_missed": lambda probes, vectors, *_: (_gemm(probes, vectors.size * len(probes)), None),
-    "locally_fitted._poisson": _convolution,
-    "_tile_energy": lambda v, _, vectors, *__: (_gemm(v, vectors.size * len(v)), 1.0),
+    sparse.potentials: _potentials,
+    sparse.add_exchange: _add_exchange,
+    gamma._add_mixture: lambda _, psi, __: _mixing([psi], len(psi)),
 }

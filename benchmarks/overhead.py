@@ -67,7 +67,8 @@ def watching(client: Any) -> Iterator[dict[str, float]]:
     seen["scheduler_seconds"] = client.run_on_scheduler(_clock()) - scheduler
     after = client.run(_counters())
     done = np.array([np.subtract(after[worker], before[worker]) for worker in before])
-    seen |= dict(zip(("tasks", "worker_seconds"), done.sum(axis=0).tolist(), strict=True))
+    seen |= {"tasks": int(done[:, 0].sum()), "worker_seconds": float(done[:, 1].sum())}
+    seen["threads"] = min(client.nthreads().values())
     seen |= {"workers": len(done), "busy_workers": int(np.count_nonzero(done[:, 0]))}
 
 

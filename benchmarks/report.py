@@ -28,6 +28,13 @@ COMPARED = {
     "si2-mesh-symmetric": "Si2, 4x4x4, symmetric",
 }
 _PROMISE = (1e-5, 1.5e-4)
+_CHECKED = {
+    "tasks": "tasks",
+    "worker_seconds": "CPU time of the workers, s",
+    "scheduler_seconds": "CPU time of the scheduler, s",
+    "driver_seconds": "CPU time of the driver, s",
+    "seconds": "wall time, s",
+}
 
 
 def machine() -> str:
@@ -39,6 +46,9 @@ def write(results: Results) -> None:
     from benchmarks.plot import plot
 
     fill(DOCS / "performance.md", tables(results))
+    checks = (cells for name in ROWS for cells in _model_check(name, results))
+    titles = "An iteration on two workers | Predicted | Measured | Ratio"
+    fill(DOCS / "scaling.md", {"check": table(titles, checks)})
     pairs = {title: pair(name, results) for name, title in COMPARED.items()}
     plot({title: both for title, both in pairs.items() if all(both)}, DOCS / "images" / "speed.png")
 
@@ -75,7 +85,7 @@ def lines_of(name: str, results: Results) -> list[str]:
         return list(map(line, [*_speed(name, results), *_errors(name, results)]))
     if name.startswith("methods-"):
         return list(map(line, _methods(name.removeprefix("methods-"), results)))
-    return list(map(line, _part(name, results)))
+    return list(map(line, [*_part(name, results), *_model_check(name, results)]))
 
 
 def pair(name: str, results: Results) -> tuple[Any, Any]:
@@ -170,6 +180,15 @@ def _part(name: str, results: Results) -> Iterator[Cells]:
         what = f"{title}, {'an iteration' if 'phases' in run else 'an SCF'}"
         where = f"{run['workers']} workers, of which {run['busy_workers']} take part"
         yield [f"{what} on {where}: CPU time of scheduler and driver", result]
+
+
+def _model_check(name: str, results: Results) -> Iterator[Cells]:
+    kind, _, case = name.partition("-")
+    if kind == "model" and (run := results.get(name, {}).get(OURS)):
+        for key, title in _CHECKED.items():
+            both = run["predicted"][key], run[key]
+            numbers = (f"{each:.{int(key != 'tasks')}f}" for each in both)
+            yield [f"{COMPARED[case]}: {title}", *numbers, f"{both[0] / both[1]:.2f}"]
 
 
 def _distance(run: Mapping[str, Any], other: Mapping[str, Any]) -> tuple[float, float]:

@@ -156,6 +156,8 @@ ROWS: dict[str, Row] = {
     "methods-si64": partial(_methods, "si64"),
     "workers-si64": partial(_workers_scf, "si64"),
     "scheduler-si64": _call("benchmarks.overhead:scf_on_workers", "si64", 16),
+    "model-si64": _call("benchmarks.strong_scaling:compared", 64, workers=2),
+    "model-si216": _call("benchmarks.strong_scaling:compared", 216, workers=2),
     "scheduler-si216-8": _call("benchmarks.iteration:timed", 3, parts=8, workers=8),
     "scheduler-si216-32": _call("benchmarks.iteration:timed", 3, parts=32, workers=32),
     "build-si216": _call("benchmarks.builds:against_direct", 3),

@@ -30,6 +30,13 @@ from daskisdf.structure import Structure
 RANK, EXCHANGE_CUTOFF = 13.25, 11.0
 
 
+def repeat_for(atoms: int) -> int:
+    repeat = round(np.cbrt(atoms / 8))
+    if repeat < 1 or 8 * repeat**3 != atoms:
+        raise ValueError(f"A cubic supercell has 8 n^3 atoms (64, 216, 512, ...), not {atoms}.")
+    return repeat
+
+
 @dataclass(frozen=True)
 class Supercell:
     """8 x `repeat`^3 atoms, cut into chunks for the workers at hand."""
@@ -68,10 +75,13 @@ class Supercell:
         rng = np.random.default_rng(0)
         return np.sort(spread_sample(np.ones(grid.points), grid.shape, count, rng))
 
-    def wavefunctions(self, coefficients: np.ndarray | da.Array) -> Wavefunctions:
+    def wavefunctions(self, coefficients: np.ndarray) -> Wavefunctions:
+        rows = self.setup.basis.orbitals[0].chunks
+        return self.in_row_layout(evaluate(adopt(coefficients, rows)))
+
+    def in_row_layout(self, coefficients: da.Array) -> Wavefunctions:
         basis, bands = self.setup.basis, len(coefficients)
-        adopted = evaluate(adopt(coefficients, basis.orbitals[0].chunks))
-        return Wavefunctions.of(basis, bands, [adopted], [np.ones(bands)], [np.zeros(bands)])
+        return Wavefunctions.of(basis, bands, [coefficients], [np.ones(bands)], [np.zeros(bands)])
 
     def coefficients(self) -> np.ndarray:
         """In single precision, as an SCF at the default tolerance has them."""
