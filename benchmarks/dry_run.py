@@ -76,7 +76,7 @@ class IdleClient:
     def _unpinned(self, key: Any, task: Any) -> int | None:
         """With fewer blocks than workers Dask chooses. Take it to give each block its own."""
         is_block = isinstance(key, tuple) and not is_sum(task)
-        return sum(key[1:]) % self._cluster.workers if is_block else None
+        return sum(key[1:]) % self._cluster.workers if is_block and any(key[1:]) else None
 
     def _job(self, key: Any, task: Any, values: dict[Any, Any], home: Any) -> tuple[Any, Job]:
         job = Job(tuple(task.dependencies), 0, home)
@@ -88,10 +88,12 @@ class IdleClient:
         if kernel is transfer._offer:
             pieces = [arguments[0][index] for index in arguments[1]]
             copied = bytes_of([each for each in pieces if isinstance(each, np.ndarray)])
-            return _Held(pieces, home), replace(job, seconds=self._copying * costs.copying(copied))
+            return _Held(pieces, home or 0), replace(
+                job, seconds=self._copying * costs.copying(copied)
+            )
         if kernel is transfer._fetch:
             offers, reader = arguments
-            foreign = [each for each in offers if each.worker != home]
+            foreign = [each for each in offers if each.worker != (home or 0)]
             size = bytes_of([each.value[reader] for each in foreign])
             job = replace(job, fetched=size, messages=len({each.worker for each in foreign}))
             return [each.value[reader] for each in offers], job
