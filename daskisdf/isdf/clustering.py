@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from daskisdf.basis.grid import Shape, fractional_points
 
-_SHIFTS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+SHIFTS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 
 
 def nearest(
@@ -19,7 +19,7 @@ def nearest(
     """
     inverse = np.linalg.inv(reduced_cell)
     positions = positions @ inverse % 1 @ reduced_cell
-    images = ((centres @ inverse % 1)[:, None] + _SHIFTS).reshape(-1, 3)
+    images = ((centres @ inverse % 1)[:, None] + SHIFTS).reshape(-1, 3)
     outside = (np.maximum(-images, images - 1) / np.linalg.norm(inverse, axis=0)).max(axis=1)
     images = images @ reduced_cell
     found = np.empty(len(positions), int)
@@ -32,7 +32,7 @@ def nearest(
             distances, index = KDTree(images[near], balanced_tree=False).query(positions[pending])
             found[pending] = near[index]
             pending = pending[distances > reach]
-    return found // len(_SHIFTS), positions - images[found]
+    return found // len(SHIFTS), positions - images[found]
 
 
 def moments(

@@ -7,7 +7,7 @@ points of all functions: for overlaps and rotations. By block, a square matrix i
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import getitem
 from typing import Any
 
@@ -60,6 +60,11 @@ class Layout:
             on_cluster=active_client() is not None,
         )
 
+    @property
+    def lane_bytes(self) -> float:
+        """`chunk_bytes` for a chunk on which the threads of several cores work."""
+        return self.chunk_bytes * self.cores / (self.lanes or self.cores)
+
     def parts(self, elements: int, itemsize: int = 8, arrays: int = 1) -> int:
         """Into how many chunks to cut each of `arrays` arrays that are worked on together."""
         if self.fixed_parts:
@@ -80,10 +85,8 @@ class Layout:
             return self.fixed_parts
         worthwhile = self._worthwhile(functions * points * (1 + functions / _DOUBLING_BANDS))
         cores = min(self.lanes or self.cores, arrays * worthwhile)
-        parts = replace(self, cores=cores, on_cluster=False).parts(
-            functions * points, itemsize, arrays
-        )
-        needed = math.ceil(functions * points * itemsize / self.chunk_bytes)
+        parts = Layout(cores, self.lane_bytes).parts(functions * points, itemsize, arrays)
+        needed = math.ceil(functions * points * itemsize / self.lane_bytes)
         return min(parts, max(needed, points // functions, 2))
 
     def _worthwhile(self, elements: float) -> int:

@@ -1,4 +1,4 @@
-"""The minimizer on its coarse model ends where the eigensolver does, on cells that pass for large."""
+"""The minimizer on its coarse model ends where the eigensolver does. Every cell counts as large."""
 
 from dataclasses import replace
 

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from ase.geometry.minkowski_reduction import minkowski_reduce
 
 from daskisdf.basis.grid import fractional_points
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
 from daskisdf.exchange.build import Build, SpinFit
 from daskisdf.exchange.isdf.rank import RANK, RankSearch
 from daskisdf.exchange.kernel import Interaction
-from daskisdf.isdf.clustering import nearest, snap
+from daskisdf.isdf.clustering import snap
 from daskisdf.isdf.kmeans import kmeans_centres
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.isdf.qrcp import qrcp_points
+from daskisdf.isdf.riding import carried_along
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import map_blocks
 from daskisdf.parallel.layouts import Layout
@@ -39,6 +39,8 @@ class IsdfOptions:
     less_growth: float = 1.1
     harmless: float = 0.25
     sweeps: tuple[int, int] = (10, 1)  # of K-means, for new points and in a step of dynamics
+    # Of a step's sweep only this part is taken. More would lag behind the vibrations, as friction.
+    relaxation: float = 0.02
 
 
 ISDF = IsdfOptions()
@@ -135,16 +137,13 @@ class IsdfExchange:
         return saved | (riding if self._centres is not None else {})
 
     def _carried_along(self, saved: Mapping[str, Any]) -> np.ndarray | None:
-        """The saved centres of K-means, each moved as its nearest atom has moved since."""
+        """The saved centres of K-means, moved as the atoms have moved since."""
         pw, positions = self._interaction.pairs, self._structure.positions
         if "points" not in saved or self._settings.points == "qrcp":
             return None
         if "centres" not in saved:
             return fractional_points(pw.shape, saved["points"]) @ pw.cell
-        owners = nearest(saved["centres"], saved["atoms"], np.array(minkowski_reduce(pw.cell)[0]))[
-            0
-        ]
-        return saved["centres"] + (positions - saved["atoms"])[owners]
+        return carried_along(saved["centres"], saved["atoms"], positions, pw.cell)
 
     def _refit(
         self,
@@ -173,6 +172,8 @@ class IsdfExchange:
         start = start if start is not None and len(start) == count else None
         arguments = (count, settings.seed, self._layout, start, ISDF.sweeps[rides])
         self._centres = kmeans_centres(weights, pw.shape, pw.cell, *arguments)
+        if rides and start is not None:
+            self._centres = start + ISDF.relaxation * (self._centres - start)
         return snap(self._centres, pw.shape, pw.cell)
 
     def _count(self, pairs: list[Pairs], rank: float) -> int:

@@ -55,7 +55,7 @@ class LocalGammaFit(GammaFit):
             orbitals.bands * points * orbitals.coefficients.dtype.itemsize,
             len(orbitals.basis.chunks),
         )
-        return own * math.ceil(size / layout.chunk_bytes / own)
+        return own * math.ceil(size / layout.lane_bytes / own)
 
     def apply(self, robust: bool = True) -> list[da.Array]:
         local, values, orbitals = self._local, self._values, self._orbitals
@@ -98,7 +98,7 @@ class LocalGammaFit(GammaFit):
         size = len(self._local.boxes.of_points) * values.shape[1] * in_range.mean()
         at_once = min(self._layout.lanes or self._layout.cores, values.npartitions)
         tiles = math.ceil(
-            size * np.finfo(values.dtype).dtype.itemsize / self._layout.chunk_bytes / at_once
+            size * np.finfo(values.dtype).dtype.itemsize / self._layout.lane_bytes / at_once
         )
         counts = np.cumsum(np.bincount(self._local.boxes.of_points)[groups])
         edges = np.searchsorted(counts, np.linspace(0, counts[-1], tiles * at_once + 1)[1:-1])
