@@ -31,7 +31,7 @@ class ScfOptions:
     window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
     inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
     inner_share: float = 0.4  # of the tolerance, left to the last round
-    # An error of the density turns into a drift, so dynamics goes further if single precision can.
+    # An error of a mixed density turns into a drift, so dynamics goes as much further as it can.
     dynamics_share: float = 0.25
     iterations_without_gap: int = 3  # with that smearing, and in each round but the last
     longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
@@ -75,9 +75,8 @@ class Calculation:
         self.monitor, self._dynamics = monitor, dynamics
         self.hamiltonian = setup.hamiltonian(structure)
         self._eigensolver = Davidson(monitor.tolerance * len(structure))
-        self._mixer = Mixer(
-            setup.basis.density, setup.basis.spins, MixingOptions.of(setup.settings)
-        )
+        basis = setup.basis
+        self._mixer = Mixer(basis.density, basis.spins, MixingOptions.of(setup.settings))
         self._minimizer: Minimizer | None = None
         self._gap_was_closed = False
         self._rounding = SCF.single_precision * setup.sizes.electrons
@@ -87,9 +86,8 @@ class Calculation:
         sizes, timer = self.setup.sizes, self.monitor.timer
         if sizes.past_steps and not has_empty_bands(guess.psi.occupations):
             with timer("potential"):
-                model = CoarseModel(
-                    self._semilocal_hamiltonian().at(guess.density), self.setup.basis
-                )
+                reference = self._semilocal_hamiltonian().at(guess.density)
+                model = CoarseModel(reference, self.setup.basis)
             self._minimizer = Minimizer(model, sizes.scheme, timer, sizes.past_steps)
         if guess.cold and (self.exchange or self._minimizer):
             self._semilocal_stage(guess)
@@ -131,9 +129,8 @@ class Calculation:
                 guess.psi = atomic_guess(self.setup, self.structure, GAP.bands).psi
             guess.psi = replace(guess.psi, bands=guess.psi.orbitals[0].bands)
             smeared = replace(sizes.scheme, smearing="gaussian", width=SCF.semilocal_width)
-            state = self._converge(
-                hamiltonian, guess, target, scheme=smeared, most=SCF.iterations_without_gap
-            )
+            most = SCF.iterations_without_gap
+            state = self._converge(hamiltonian, guess, target, scheme=smeared, most=most)
             psi = state.psi.replace(occupations=levelled(state.psi, state.occupations, SCF.window))
             guess.psi = replace(psi, bands=sizes.bands)
 
@@ -147,11 +144,8 @@ class Calculation:
         """
         exchange, monitor, loop = self.exchange, self.monitor, self._outer_loop()
         target = self._target(SCF.inner_share)
-        allowed = (
-            self._eigensolver.tolerance
-            * (SCF.predicted_share if guess.k_psi and not self.setup.settings.tolerance else 1)
-            - target
-        )
+        share = SCF.predicted_share if guess.k_psi and not self.setup.settings.tolerance else 1
+        allowed = share * self._eigensolver.tolerance - target
         while not loop.is_stuck:
             if guess.k_psi:
                 with monitor.timer("ace"):
@@ -164,15 +158,14 @@ class Calculation:
                 final &= loop.has_estimate and loop.error <= allowed
                 del build
             began, most = len(monitor.stages), self._longest(guess.psi, final)
-            state = self._converge(
-                self.hamiltonian.with_exchange(ace), guess, target, loop, final, most=most
-            )
+            hamiltonian = self.hamiltonian.with_exchange(ace)
+            state = self._converge(hamiltonian, guess, target, loop, final, most=most)
             if self._minimizer and len(monitor.stages) - began >= SCF.longest_round:
                 break
             if final and loop.confirms(state, allowed):
                 return self._finish(state, loop)
             loop.learn(state)
-            del state  # and with it the old operators
+            del state, hamiltonian  # and with them the old operators
         return None
 
     def _longest(self, psi: Wavefunctions, final: bool) -> int | None:
@@ -185,10 +178,8 @@ class Calculation:
         return SCF.iterations_without_gap if np.isin(psi.occupations, (0, 1)).all() else 1
 
     def _outer_loop(self) -> ExchangeLoop:
-        parts, fraction = (
-            (self._eigensolver, self.setup.sizes.scheme),
-            self.setup.functional.exact_fraction,
-        )
+        parts = (self._eigensolver, self.setup.sizes.scheme)
+        fraction = self.setup.functional.exact_fraction
         if self._minimizer:
             return DefectLoop(*parts, self._minimizer.model, self.hamiltonian, fraction)
         return ExchangeLoop(*parts)
@@ -196,7 +187,7 @@ class Calculation:
     def _target(self, share: float) -> float:
         target = share * self._eigensolver.tolerance
         further = min(target, max(SCF.dynamics_share * target, self._rounding))
-        return further if self._dynamics else target
+        return further if self._dynamics and not self._minimizer else target
 
     def _converge(
         self,
@@ -213,52 +204,46 @@ class Calculation:
         It goes over to double precision when single can do no more.
         """
         stage, minimizer = "hybrid" if loop and self.exchange else "semilocal", self._minimizer
-        for count, state in enumerate(
-            self._iterations(hamiltonian, guess, target, scheme, bool(loop) and final), 1
-        ):
+        # The start needs no gap, and a minimizer that stalls hands over.
+        gap = None if minimizer or (most and not loop) else self.gap
+        if minimizer:
+            is_last = bool(loop) and final and not self._dynamics
+            iterations = minimizer.iterate(hamiltonian, guess.psi, is_last)
+        else:
+            iterations = self._mixing(hamiltonian, guess, target, scheme or self.setup.sizes.scheme)
+        for count, state in enumerate(iterations, 1):
             guess.psi, guess.density = state.psi, state.density
             began_with = 0.0 if final else state.first_error
             energy, error = state.energy, max(state.error, began_with)
             if loop:
                 energy, error = energy - loop.double_counting, error + loop.error
-            self.monitor.record(
-                stage, state, energy, error, None if minimizer or (most and not loop) else self.gap
-            )
+            self.monitor.record(stage, state, energy, error, gap)
             if state.psi.single and target < self._rounding > state.error / 100:
                 guess.psi = state.psi.in_double_precision()
+                del iterations
                 return self._converge(hamiltonian, guess, target, loop, final, scheme, most)
             if state.error <= max(target, SCF.inner_reduction * began_with) or count == most:
                 break
+        del iterations  # which frees the minimizer's last gradient
         if minimizer and final:
             state = minimizer.diagonalized(state)
             guess.psi = state.psi
         return state
 
-    def _iterations(
-        self,
-        hamiltonian: Hamiltonian,
-        guess: Guess,
-        target: float,
-        scheme: OccupationScheme | None,
-        last_round: bool,
+    def _mixing(
+        self, hamiltonian: Hamiltonian, guess: Guess, target: float, scheme: OccupationScheme
     ) -> Iterator[Iteration]:
-        if self._minimizer:
-            return self._minimizer.iterate(hamiltonian, guess.psi, last_round)
         self._mixer.hamiltonian_changed()
-        parts = (
-            replace(self._eigensolver, target=target),
-            scheme or self.setup.sizes.scheme,
-            self._mixer,
-        )
-        return iterate_density(hamiltonian, guess.psi, guess.density, *parts, self.monitor.timer)
+        parts = (replace(self._eigensolver, target=target), scheme, self._mixer, self.monitor.timer)
+        return iterate_density(hamiltonian, guess.psi, guess.density, *parts)
 
     def _finish(self, state: Iteration, loop: ExchangeLoop | None) -> Converged:
         with self.monitor.timer("energy and forces"):
             # In a large cell, rounding in single precision averages out.
             psi = state.psi if self.setup.sizes.large else state.psi.in_double_precision()
             hamiltonian = self.hamiltonian.at(density := psi.density())
-            energy = (
-                loop.exchange_energy(psi, hamiltonian.potential) if loop and self.exchange else 0.0
-            )
+            energy = 0.0
+            if loop and self.exchange:
+                energy = loop.exchange_energy(psi, hamiltonian.potential)
         state = state if state.mixed else replace(state, density=density)
         return Converged(state, psi, hamiltonian, energy, state.error + (loop.error if loop else 0))

@@ -19,7 +19,7 @@ from daskisdf.pseudo import Pseudopotential
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
-_PROCESS = 190e6
+_PROCESS = 170e6
 # Bytes per point of the density's grid: always held, added by the mixer, and by a potential.
 _PER_POINT, _PER_POINT_MIXING, _PER_POINT_PASSING = 110, 100, 120
 # Sets of orbitals that are always held, that a hybrid adds, and that an iteration works with.

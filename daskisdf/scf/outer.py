@@ -37,7 +37,7 @@ class OuterOptions:
     # Exact exchange stiffens the softest modes of the coarse model by this, in Ha, times its
     # fraction. With less, a small gap makes the loop swing; with more, it creeps.
     scissor: float = 0.1
-    model_ratio: float = 0.1  # the least of `ratios` that is seen with the model
+    model_ratio: float = 0.07  # the least of `ratios` that is seen with the model
     stuck: float = 0.25  # the model is given up if two rounds leave more than this of the mismatch
 
 
