@@ -31,7 +31,7 @@ class ScfOptions:
     window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
     inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
     inner_share: float = 0.4  # of the tolerance, left to the last round
-    # An error of a mixed density turns into a drift, so dynamics goes as much further as it can.
+    # The inner loop's error turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
     iterations_without_gap: int = 3  # with that smearing, and in each round but the last
     longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
@@ -187,7 +187,7 @@ class Calculation:
     def _target(self, share: float) -> float:
         target = share * self._eigensolver.tolerance
         further = min(target, max(SCF.dynamics_share * target, self._rounding))
-        return further if self._dynamics and not self._minimizer else target
+        return further if self._dynamics else target
 
     def _converge(
         self,
@@ -207,8 +207,7 @@ class Calculation:
         # The start needs no gap, and a minimizer that stalls hands over.
         gap = None if minimizer or (most and not loop) else self.gap
         if minimizer:
-            is_last = bool(loop) and final and not self._dynamics
-            iterations = minimizer.iterate(hamiltonian, guess.psi, is_last)
+            iterations = minimizer.iterate(hamiltonian, guess.psi, bool(loop) and final)
         else:
             iterations = self._mixing(hamiltonian, guess, target, scheme or self.setup.sizes.scheme)
         for count, state in enumerate(iterations, 1):

@@ -39,7 +39,7 @@ class MinimizerOptions:
     # Bounds on the part of g.P.g that a step is taken to leave.
     ratios: tuple[float, float] = (0.25, 0.7)
     # The last step leaves short waves at hard nuclei, which count little in the energy but much in
-    # the forces. So the last round of a single point counts on no better ratio than this.
+    # the forces. So the last round counts on no better ratio than this.
     last_ratio: float = 0.6
     softness: float = 1.5  # the error over the sum of all g.P.g to come
 
