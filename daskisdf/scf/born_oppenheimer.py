@@ -19,7 +19,7 @@ from daskisdf.scf.calculation import Calculation, Converged
 from daskisdf.scf.extrapolation import Frame, History
 from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
 from daskisdf.scf.loop import Iteration
-from daskisdf.scf.monitor import Monitor
+from daskisdf.scf.monitor import Monitor, StalledError
 from daskisdf.scf.outcome import occupation_warning, result_of
 from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
@@ -90,7 +90,14 @@ class BornOppenheimer:
         guide = self._guide.history.at(positions) if self._guide else None
         with using_threads(self.settings.threads), one_blas_thread():
             start = history.predict(positions, guide, self._trajectory)
-            calculation, converged, result = self._solve(structure, start)
+            try:
+                calculation, converged, result = self._solve(structure, start)
+            except StalledError:
+                if start is None:
+                    raise
+                logger.warning("The last orbitals led to a state without a gap. Starting afresh.")
+                start, history = None, History()
+                calculation, converged, result = self._solve(structure, None)
             check, doubt = self._check if start else None, False
             if start and history.frames:
                 check = check or Check(history.frames[0].positions)

@@ -18,6 +18,10 @@ logger = logging.getLogger(__name__)
 _PATIENCE, _PROGRESS = 8, 0.1
 
 
+class StalledError(ConvergenceError):
+    """An SCF with fixed occupations gains nothing more, as it has no gap."""
+
+
 class Monitor:
     """The record of one SCF's iterations. `tolerance` is in Ha per atom."""
 
@@ -57,7 +61,7 @@ class Monitor:
         elif count >= self._mark[0] + _PATIENCE * (2 if state.hamiltonian.ace else 1):
             self._mark = count, self._mark[1]
             if gap and not self._settings.smearing and (width := gap(state)) < GAP.closed:
-                raise ConvergenceError(
+                raise StalledError(
                     f"The SCF has stalled after {count} iterations, as there is no gap above the "
                     f"occupied bands ({width * HARTREE:.2f} eV). A metal, or a partly filled "
                     'shell, needs smearing: set smearing = "gaussian", smearing_width = "0.1 eV".'

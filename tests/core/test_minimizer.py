@@ -52,7 +52,11 @@ def test_it_is_for_occupied_bands_alone_and_the_usual_mixing():
     [
         (SILICON, {}),
         (SILICON, {"xc": "PBE"}),
-        (SILICON, {"xc": "PBE0", "kpts": (2, 1, 1), "kpts_shift": (1, 0, 0)}),
+        pytest.param(
+            SILICON,
+            {"xc": "PBE0", "kpts": (2, 1, 1), "kpts_shift": (1, 0, 0)},
+            marks=pytest.mark.slow,
+        ),
         pytest.param(WATER, {"ecut": "10 Ha"}, marks=pytest.mark.slow),
         pytest.param(SILICON, {"magnetization": 0}, marks=pytest.mark.slow),
         pytest.param(SILICON, {"xc": "HF"}, marks=pytest.mark.slow),
@@ -77,13 +81,18 @@ def test_the_eigensolver_takes_over_if_it_falters(fault, monkeypatch):
     assert_close(solve(SILICON), expected, 3e-7, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_does_not_pass_a_metal_for_an_insulator():
     metal = rattled(bulk("Al", cubic=True) * (3, 1, 1), 0.01)
     with pytest.raises(ConvergenceError, match="needs smearing"):
         solve(metal, xc="PBE", kpts=(1, 2, 2))
 
 
-@pytest.mark.parametrize("given", [LOCAL, {"mixing": "pulay"}], ids=["minimizer", "eigensolver"])
+@pytest.mark.parametrize(
+    "given",
+    [LOCAL, pytest.param({"mixing": "pulay"}, marks=pytest.mark.slow)],
+    ids=["minimizer", "eigensolver"],
+)
 def test_a_step_of_dynamics_takes_one_build_and_resumes_exactly(given):
     def surface():
         return BornOppenheimer(SILICON, settings(**given), trajectory=True)

@@ -38,7 +38,7 @@ class IsdfOptions:
     growth: float = 1.5
     less_growth: float = 1.1
     harmless: float = 0.25
-    sweeps: tuple[int, int] = (10, 1)  # of K-means, for new points and in a step of dynamics
+    sweeps: tuple[int, int] = (10, 1)  # of K-means, at an automatic rank and in a step of dynamics
     # Of a step's sweep only this part is taken. More would lag behind the vibrations, as friction.
     relaxation: float = 0.02
 
@@ -170,7 +170,8 @@ class IsdfExchange:
             return np.unique(np.concatenate([qrcp_points(p, count, settings.seed) for p in pairs]))
         weights = np.sum([each.weights(settings.weight) for each in pairs], axis=0)
         start = start if start is not None and len(start) == count else None
-        arguments = (count, settings.seed, self._layout, start, ISDF.sweeps[rides])
+        sweeps = ISDF.sweeps[rides] if rides or settings.rank == "auto" else None
+        arguments = (count, settings.seed, self._layout, start, sweeps)
         self._centres = kmeans_centres(weights, pw.shape, pw.cell, *arguments)
         if rides and start is not None:
             self._centres = start + ISDF.relaxation * (self._centres - start)
