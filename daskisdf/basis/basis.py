@@ -72,6 +72,11 @@ class Basis:
         orbitals = orbital_bases(density, ecut, mesh.kpoints, spins, bands, real, layout)
         return cls(density, orbitals, mesh, spins, layout)
 
+    def on_mesh(self, mesh: KPoints, bands: int) -> "Basis":
+        """The same at the irreducible points of `mesh`."""
+        pw = self.orbitals[0].plane_waves
+        return Basis.of(self.density, pw.cutoff, mesh, self.spins, bands, pw.real)
+
 
 def orbital_bases(
     density: PlaneWaves,

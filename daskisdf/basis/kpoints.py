@@ -1,19 +1,43 @@
-"""Regular meshes of k-points, halved by time reversal."""
+"""Regular meshes of k-points, reduced by time reversal and the crystal's symmetry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from daskisdf.basis.grid import Shape
+from daskisdf.basis.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Points of a mesh as sign x k R: the irreducible k, the operation and the sign of each."""
+
+    sources: np.ndarray
+    operations: np.ndarray
+    signs: np.ndarray
 
 
 @dataclass(frozen=True)
 class KPoints:
-    """A Monkhorst-Pack mesh. `shift` is 1 along the axes moved off Gamma by half a step."""
+    """A Monkhorst-Pack mesh. `shift` is 1 along the axes moved off Gamma by half a step.
+
+    `symmetry` keeps the unshifted mesh. Densities are averaged over all of it, as in pw.x, which
+    amounts to adding the rotated copies of a shifted mesh.
+    """
 
     shape: Shape = (1, 1, 1)
     shift: Shape = (0, 0, 0)
+    symmetry: Symmetry = field(default_factory=Symmetry)
+
+    @classmethod
+    def reduced(cls, shape: Shape, shift: Shape, qpts: Shape, crystal: Symmetry) -> "KPoints":
+        """With the operations that keep the meshes of k and q, if they remove any k-point."""
+        turns = crystal.rotations
+        keeps = [turns * np.array(n) % np.array(n)[:, None] == 0 for n in (shape, qpts)]
+        mesh = cls(shape, shift, crystal.subgroup(np.all(keeps, axis=(0, 2, 3))))
+        idle = len(mesh.kpoints) == len(mesh.halved.kpoints) and mesh.group == mesh.symmetry
+        return mesh.halved if idle else mesh
 
     @property
     def size(self) -> int:
@@ -24,28 +48,54 @@ class KPoints:
         return self.size == 1 and not any(self.shift)
 
     @cached_property
-    def _opposites(self) -> np.ndarray:
-        """For each point of the whole mesh, the index of -k."""
-        steps = np.indices(self.shape).reshape(3, -1)
-        opposite = -steps - np.array(self.shift)[:, None]
-        return np.ravel_multi_index(tuple(opposite), self.shape, mode="wrap")
+    def halved(self) -> "KPoints":
+        """The mesh with one of each pair k and -k."""
+        return KPoints(self.shape, self.shift) if len(self.symmetry) > 1 else self
 
     @cached_property
-    def _kept(self) -> np.ndarray:
-        return np.flatnonzero(np.arange(self.size) <= self._opposites)
+    def group(self) -> Symmetry:
+        """The operations that take the shifted mesh into itself."""
+        half = np.array(self.shift) / 2
+        steps = half / self.shape @ self.symmetry.rotations * self.shape - half
+        return self.symmetry.subgroup(abs(steps - steps.round()).max(axis=1) < 1e-9)
 
     @cached_property
-    def kpoints(self) -> np.ndarray:
-        """One of each pair k and -k, in fractions of the reciprocal vectors within [-1/2, 1/2)."""
-        steps = np.stack(np.unravel_index(self._kept, self.shape), axis=1)
-        fractions = (steps + np.array(self.shift) / 2) / self.shape
+    def whole(self) -> np.ndarray:
+        """All points, in fractions of the reciprocal vectors within [-1/2, 1/2)."""
+        fractions = (
+            np.indices(self.shape).reshape(3, -1).T + np.array(self.shift) / 2
+        ) / self.shape
         return fractions - (fractions >= 0.5)
 
     @cached_property
-    def paired(self) -> np.ndarray:
-        """Whether each k-point stands for -k too."""
-        return self._opposites[self._kept] != self._kept
+    def kpoints(self) -> np.ndarray:
+        """The irreducible points."""
+        turned = (self.places(sign * self.whole @ self.group.rotations) for sign in (1, -1))
+        return self.whole[np.vstack(list(turned)).min(axis=0) == np.arange(self.size)]
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
-        return (1 + self.paired) / self.size
+        return np.bincount(self._images.sources) / self.size
+
+    @cached_property
+    def paired(self) -> np.ndarray:
+        """Whether -k is another point of the mesh than k, for each irreducible one."""
+        return self.places(self.kpoints) != self.places(-self.kpoints)
+
+    def places(self, kpoints: np.ndarray) -> np.ndarray:
+        """The index in `whole` of points of the mesh, or of their periodic images."""
+        steps = np.rint(kpoints * self.shape - np.array(self.shift) / 2).astype(int)
+        return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.shape, mode="wrap")
+
+    def images(self, kpoints: np.ndarray) -> Images:
+        """How points of the mesh unfold from the irreducible ones."""
+        places = self.places(kpoints)
+        return Images(*(each[places] for each in vars(self._images).values()))
+
+    @cached_property
+    def _images(self) -> Images:
+        turned = self.kpoints @ self.group.rotations
+        places = self.places(np.array([turned, -turned]))
+        first = np.unique(places, return_index=True)[1]
+        reversed_, operations, sources = np.unravel_index(first, places.shape)
+        return Images(sources, operations, 1 - 2 * reversed_)

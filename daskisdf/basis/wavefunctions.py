@@ -13,12 +13,13 @@ from daskisdf.basis.basis import Basis, OrbitalBasis
 from daskisdf.basis.density import Density
 from daskisdf.basis.grid import Shape
 from daskisdf.basis.planewaves import PlaneWaves
+from daskisdf.basis.symmetry import rotated
 from daskisdf.errors import InputError
 from daskisdf.parallel.algebra import orthonormalize, with_precision
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import EachBlock, add, defer, sum_blocks
+from daskisdf.parallel.graph import EachBlock, add, defer, map_blocks, sum_blocks
 from daskisdf.parallel.kernels import is_single
-from daskisdf.parallel.layouts import adopt, by_band, spans
+from daskisdf.parallel.layouts import adopt, by_band, by_row, spans
 
 # An orbital with a smaller occupation is no source of exchange.
 NEGLIGIBLE_OCCUPATION = 1e-10
@@ -156,12 +157,27 @@ class Wavefunctions:
         wide = [orthonormalize(with_precision(each, single=False)) for each in self.coefficients]
         return self.replace(coefficients=evaluate(wide))
 
+    def unfolded(self, basis: Basis) -> "Wavefunctions":
+        """At the irreducible points of the same mesh under another group."""
+        mesh, arrays = self.basis.mesh, []
+        if basis.mesh == mesh:
+            return self
+        images = mesh.images(basis.mesh.kpoints)
+        for same, at_k in itertools.product(self.by_spin(), basis.orbitals):
+            source, pw = same[images.sources[at_k.kpoint]], at_k.plane_waves
+            how = mesh.group.operations[images.operations[at_k.kpoint]], images.signs[at_k.kpoint]
+            arguments = (by_band(source.coefficients), source.plane_waves, pw, *how)
+            turned = map_blocks("rotate", rotated, *arguments, columns=pw.size)
+            arrays.append((by_row(turned, at_k.chunks), source.occupations, source.eigenvalues))
+        return Wavefunctions.of(basis, self.bands, *zip(*evaluate(arrays), strict=True))
+
     def density(self) -> Density:
         pw = self.basis.density
-        return Density(pw, pw.from_grid(self.density_on_grid(pw.shape)))
+        coefficients = pw.from_grid(self.density_on_grid(pw.shape))
+        return Density(pw, self.basis.mesh.symmetry.of_fields(pw, coefficients))
 
     def density_on_grid(self, shape: Shape) -> np.ndarray:
-        """Electrons per bohr^3 of each spin, on any grid that holds the orbitals."""
+        """Electrons per bohr^3 of each spin, not symmetrised, on any grid that holds them."""
         sums = [[each.summed_squares(shape) for each in same] for same in self.by_spin()]
         values = np.array(evaluate([defer("density", add, *each) for each in sums]))
         # Scaled to the electrons, as rounding in single precision must not charge the cell.

@@ -34,7 +34,8 @@ def interaction_of(
         pair_waves(basis, settings.ecut, cutoff),
         (functional.exact_fraction, functional.omega),
     )
-    return Interaction(pairs, basis.mesh, *kernel, settings.ecut, settings.exchange_divergence)
+    rest = (settings.ecut, settings.exchange_divergence)
+    return Interaction(pairs, basis.mesh, *kernel, *rest, qpts=settings.qpts)
 
 
 class Exchange:

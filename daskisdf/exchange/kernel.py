@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from daskisdf.basis.grid import reciprocal, sphere_reach, squared_lengths
+from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
 from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.orbits import SymmetricGrid, symmetric_grid
 from daskisdf.basis.planewaves import PlaneWaves
 
 _ZERO = 1e-12
@@ -15,11 +16,12 @@ _ZERO = 1e-12
 
 @dataclass(frozen=True)
 class Interaction:
-    """`fraction` x v(q+G) / volume, where the volume is that of all the mesh's cells.
+    """`fraction` x v(q+G) / volume, where the volume is that of all the q-mesh's cells.
 
-    The pair densities are expanded in the real plane waves `pairs`, on their grid. The mixing
-    fraction enters here and nowhere else. A build may leave out the pairs of points that lie
-    furthest apart, up to a `negligible` energy in Ha.
+    Only k-points that differ by a point of the mesh `qpts` interact, by default all. The pair
+    densities are expanded in the real plane waves `pairs`, on their grid. The mixing fraction
+    enters here and nowhere else. A build may leave out the pairs of points that lie furthest
+    apart, up to a `negligible` energy in Ha.
     """
 
     pairs: PlaneWaves
@@ -29,25 +31,41 @@ class Interaction:
     ecut: float
     divergence: str
     negligible: float = 0.0
+    qpts: Shape | None = None
+
+    @property
+    def q_mesh(self) -> KPoints:
+        return KPoints(self.qpts or self.mesh.shape)
+
+    @property
+    def grid(self) -> SymmetricGrid:
+        return symmetric_grid(self.mesh.group, self.pairs.shape)
+
+    def couples(self, q: np.ndarray) -> np.ndarray:
+        """Whether each fractional `q` is a point of the q-mesh."""
+        steps = q * self.q_mesh.shape
+        return abs(steps - steps.round()).max(axis=-1) < 1e-6
 
     def on_waves(self) -> np.ndarray:
         """The kernel at q = 0, for each coefficient of a pair density."""
-        all_even = (self.pairs.miller * self.mesh.shape % 2 == 0).all(axis=1)
+        all_even = (self.pairs.miller * self.q_mesh.shape % 2 == 0).all(axis=1)
         return self.pairs.per_coefficient(self._values(self.pairs.lengths**2, all_even))
 
     def on_box(self, q: np.ndarray) -> np.ndarray:
         """The kernel for the fractional `q`, over the frequencies of the grid in FFT order."""
+        if not self.couples(q):
+            return np.zeros(self.pairs.shape)
         axes = [
             (np.arange(length) + shift + length / 2) % length - length / 2
             for length, shift in zip(self.pairs.shape, q, strict=True)
         ]
         squares = squared_lengths(reciprocal(self.pairs.cell), axes)
-        values = self._values(squares, _all_even(axes, self.mesh))
+        values = self._values(squares, _all_even(axes, self.q_mesh))
         return np.where(squares <= 2 * self.pairs.cutoff, values, 0)
 
     def _values(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
         values = np.where(squares > _ZERO, self._regular(squares, all_even), _at_zero(self))
-        return self.fraction / (self.pairs.volume * self.mesh.size) * values
+        return self.fraction / (self.pairs.volume * self.q_mesh.size) * values
 
     def _regular(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
         values = 4 * np.pi / np.where(squares > _ZERO, squares, np.inf)
@@ -62,7 +80,7 @@ class Interaction:
 @lru_cache(maxsize=16)
 def _at_zero(interaction: Interaction) -> float:
     """Gygi and Baldereschi, PRB 34, 4405: the integral of a damped kernel, less its sum."""
-    omega, mesh, cell = interaction.omega, interaction.mesh, interaction.pairs.cell
+    omega, mesh, cell = interaction.omega, interaction.q_mesh, interaction.pairs.cell
     if interaction.divergence == "none":
         return math.pi / omega**2 if omega else 0.0
     damping = 5 / interaction.ecut

@@ -40,25 +40,35 @@ def between_groups(
 ) -> list[np.ndarray]:
     """What each group's orbitals add to K times the other's, for the first and then the second.
 
-    Without a second group, what the first adds to its own. Each pair is solved once, for both.
+    Without a second group, what the first adds to its own. Without symmetry each pair is
+    solved once, for both.
     """
-    bands = first_bands + second_bands
+    bands, grid = first_bands + second_bands, interaction.grid
     sides = []
     for each, orbitals in zip(bands, first_orbitals + second_orbitals, strict=True):
-        values = each.pw.to_grid(orbitals)
+        values = each.pw.to_grid(grid.centred(orbitals, each.pw))
         sides.append(_Side(values, np.zeros_like(values), matched(each.occupations, values)))
     for a in range(len(first_bands)):
         for b in range(len(first_bands) if second_bands else a, len(bands)):
             _between_kpoints(interaction, bands[a], sides[a], bands[b], sides[b])
-    return [-each.pw.from_grid(side.k_psi) for each, side in zip(bands, sides, strict=True)]
+    return [
+        grid.centred(-each.pw.from_grid(side.k_psi), each.pw, -1)
+        for each, side in zip(bands, sides, strict=True)
+    ]
 
 
 def _between_kpoints(
     interaction: Interaction, a: Bands, one: _Side, b: Bands, other: _Side
 ) -> None:
     k_a, k_b = np.array(a.pw.kpoint), np.array(b.pw.kpoint)
-    _add_pairs(one, other, interaction.on_box(k_b - k_a), same=a is b)
-    if a.paired or b.paired:
+    if len(interaction.mesh.group) > 1:
+        _add_star(interaction, k_a, one, k_b, other)
+        if a is not b:
+            _add_star(interaction, k_b, other, k_a, one)
+        return
+    if interaction.couples(k_b - k_a):
+        _add_pairs(one, other, interaction.on_box(k_b - k_a), same=a is b)
+    if (a.paired or b.paired) and interaction.couples(k_b + k_a):
         # The orbitals at -k are the conjugates. Each acts only if it is not in the mesh as itself.
         one = _Side(one.values, one.k_psi, one.occupations * a.paired)
         mirror = _Side(
@@ -66,6 +76,22 @@ def _between_kpoints(
         )
         _add_pairs(one, mirror, interaction.on_box(-k_b - k_a), same=a is b)
         other.k_psi[...] += mirror.k_psi.conj()
+
+
+def _add_star(
+    interaction: Interaction, k: np.ndarray, source: _Side, k_target: np.ndarray, target: _Side
+) -> None:
+    """Let the orbitals at `k` act on `target` from every point that they unfold to."""
+    mesh, used = interaction.mesh, np.flatnonzero(source.occupations)
+    images, occupied = mesh.images(mesh.whole), source.values[used]
+    own = images.sources == mesh.images(k).sources
+    target = _Side(target.values, target.k_psi, np.zeros_like(target.occupations))
+    operations, signs = images.operations[own], images.signs[own]
+    transfers = k_target - signs[:, None] * (k @ mesh.group.rotations[operations])
+    for n in np.flatnonzero(interaction.couples(transfers) & bool(used.size)):
+        values = occupied.take(interaction.grid.images[operations[n]], axis=1)
+        image = _Side(values if signs[n] == 1 else values.conj(), values, source.occupations[used])
+        _add_pairs(image, target, interaction.on_box(transfers[n]), same=False)
 
 
 def _add_pairs(one: _Side, other: _Side, kernel: np.ndarray, same: bool) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 
 from daskisdf.basis.basis import Basis
 from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
+from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.orbits import symmetric_grid
 from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.isdf.kmesh.fit import points_factor
@@ -38,11 +40,14 @@ SELECTION = SelectionOptions()
 
 
 def pair_waves(basis: Basis, ecut: float, cutoff: float) -> PlaneWaves:
-    """The plane waves of the pair densities, on the smallest fast grid or the density's own."""
+    """The plane waves of the pair densities, on the smallest fast grid or the density's own.
+
+    Symmetry may enlarge either.
+    """
     cell, shape = basis.density.cell, basis.density.shape
     if cutoff < 4 * ecut * (1 - 1e-9) or basis.density.cutoff > 4 * ecut:
         shape = _grid(basis, max(cutoff, ecut))
-    return plane_waves_of(cell, cutoff, shape, real=True)
+    return plane_waves_of(cell, cutoff, symmetric_grid(basis.mesh.group, shape).shape, real=True)
 
 
 def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) -> float:
@@ -55,7 +60,7 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     spectra = evaluate([_spectrum(orbitals, pw, seed) for orbitals in sampled])
     power = sum(each.weight * part for each, part in zip(sampled, spectra, strict=True))
     # Far from G = 0, pairs within one k-point stand for those between all of them.
-    energies = scale * basis.mesh.size / 2 * full.on_waves() * power
+    energies = scale * full.q_mesh.size / 2 * full.on_waves() * power
     order = np.argsort(-pw.kinetic)
     lost = int(np.searchsorted(np.cumsum(energies[order]), SELECTION.lost * atoms))
     needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
@@ -63,15 +68,21 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     return float(min(max(needed, highest), 4 * full.ecut))
 
 
-def cheaper_method(bands: int, occupied: int, real: bool, rank: float | str, kpoints: int) -> str:
+def cheaper_method(
+    bands: int, occupied: int, real: bool, rank: float | str, mesh: KPoints, qpts: Shape | None
+) -> str:
     """The setting `exchange` whose build has less arithmetic per grid point and k-point."""
-    width = 1 if real else 2
-    direct = kpoints * (occupied * bands - occupied**2 / 2) * 2.5 * SELECTION.fft_cost * width
+    width, kpoints, order = 1 if real else 2, mesh.size, len(mesh.group)
+    # Without symmetry, one solve serves both orbitals of a pair.
+    pairs = occupied * bands - occupied**2 / 2 * (order == 1)
+    direct = math.prod(qpts or mesh.shape) * pairs * 2.5 * SELECTION.fft_cost * width
     if isinstance(rank, str):
         rank = SELECTION.mesh_rank if kpoints > 1 else SELECTION.rank
     points = rank * math.sqrt(occupied * bands) * points_factor(kpoints)
     if kpoints > 1:
-        fitted = points * (4 * bands * width**2 + 1.6 * points + SELECTION.mesh_cost)
+        # A fit gains the order of the group, and the direct sum only what the k-points do.
+        gain = max(order * len(mesh.kpoints) / len(mesh.halved.kpoints), 1)
+        fitted = points * (4 * bands * width**2 + (1.6 * points + SELECTION.mesh_cost) / gain)
     else:
         solve = 0.6 * min(points, NEIGHBOURS_PER_RANK * rank)
         fitted = points * (3 * bands * width**2 + solve + 4 * SELECTION.fft_cost)

@@ -56,7 +56,7 @@ class CoarseModel:
 
     def __init__(self, hamiltonian: Hamiltonian, basis: Basis) -> None:
         fine, pw = basis.density, _coarse_waves(hamiltonian.potential, basis)
-        self._pw, shape = pw, pw.shape
+        self._pw, self._symmetry, shape = pw, basis.mesh.symmetry, pw.shape
         self._bases = [replace(x, plane_waves=x.plane_waves.on_grid(shape)) for x in basis.orbitals]
         self._hamiltonian, potential = hamiltonian, hamiltonian.potential
         keys = (each.miller @ (2**32, 2**16, 1) for each in (fine, pw))
@@ -98,10 +98,11 @@ class CoarseModel:
 
     def _potential(self, density: np.ndarray) -> CoarsePotential:
         pw, reference = self._pw, self._hamiltonian.potential.density
+        density = self._symmetrised(density)
         change = pw.from_grid(density) - self._reference
         hartree = coulomb(pw) * change.sum(axis=0)
         exchange, voxel = _slater(density), pw.volume / pw.points
-        values = self._offset + exchange + pw.to_grid(hartree[None])
+        values = self._symmetrised(self._offset + exchange + pw.to_grid(hartree[None]))
         energy = voxel * np.vdot(self._offset + 0.75 * exchange, density)
         energy += pw.volume / 2 * hartree @ change.sum(axis=0) + self._constant
         coefficients = reference.coefficients.copy()
@@ -109,6 +110,14 @@ class CoarseModel:
         integral = float(voxel * np.vdot(values, density))
         return CoarsePotential(
             values, float(energy), integral, replace(reference, coefficients=coefficients)
+        )
+
+    def _symmetrised(self, values: np.ndarray) -> np.ndarray:
+        pw, symmetry = self._pw, self._symmetry
+        return (
+            pw.to_grid(symmetry.of_fields(pw, pw.from_grid(values)))
+            if len(symmetry) > 1
+            else values
         )
 
 

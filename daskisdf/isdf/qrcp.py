@@ -23,8 +23,13 @@ _SLACK = 0.9
 _NUMERICAL_RANK = 1e-9
 
 
-def qrcp_points(pairs: Pairs, count: int, seed: int) -> np.ndarray:
-    """At most `count` sorted flat grid indices; fewer if the pairs have a lower rank."""
+def qrcp_points(
+    pairs: Pairs, count: int, seed: int, orbits: np.ndarray | None = None
+) -> np.ndarray:
+    """`count` sorted columns of the pairs; fewer if these have a lower rank.
+
+    With a label for each column's orbit, a pivot brings all of its orbit, and there may be more.
+    """
     first, second = _mixtures(pairs, count, np.random.default_rng(seed))
     stacked = pairs.real and pairs.values.dtype.kind == "c"
     sketch = map_blocks(
@@ -48,10 +53,13 @@ def qrcp_points(pairs: Pairs, count: int, seed: int) -> np.ndarray:
             break
         order = np.argsort(-lengths, kind="stable")
         candidates = np.sort(order[:_CANDIDATES])
+        if orbits is not None:
+            candidates = np.flatnonzero(orbits == orbits[order[0]])
         bound = max(_SLACK * lengths[order[_CANDIDATES:]].max(initial=0), negligible)
         columns = evaluate(tiled.whole(sample(sketch, candidates)))
         basis, triangle, pivots = scipy.linalg.qr(columns, mode="economic", pivoting=True)
         taken = int(np.clip(np.sum(abs(np.diag(triangle)) > bound), 1, count - len(points)))
+        taken = taken if orbits is None else len(candidates)
         points += candidates[pivots[:taken]].tolist()
         sketch = map_blocks("qrcp-project", _project_out, sketch, share("qrcp", basis[:, :taken]))
     return np.array(sorted(points))

@@ -23,7 +23,7 @@ from daskisdf.parallel.workers import using_threads
 from daskisdf.scf.bands import FrozenHamiltonian
 from daskisdf.scf.extrapolation import Frame
 from daskisdf.scf.setup import Setup
-from daskisdf.scf.sizes import plan
+from daskisdf.scf.sizes import plan, saved_mesh
 from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)
@@ -88,7 +88,8 @@ def _band_count(asked: int | None, electrons: Electrons, filled: list[int] | Non
 
 def _hamiltonian(job: Job, electrons: Electrons, state: State) -> FrozenHamiltonian:
     structure, saved = job.structure.moved_to(electrons.positions), state["engine"]
-    setup = Setup(structure, job.settings, job.sources, plan(structure, job.settings, job.sources))
+    sizes = plan(structure, job.settings, job.sources, saved_mesh(job.settings, saved))
+    setup = Setup(structure, job.settings, job.sources, sizes)
     frame = Frame.load(setup, "history0", saved)
     if not np.allclose(frame.positions, electrons.positions, rtol=0, atol=1e-9):
         raise InputError("The stored orbitals are of an unfinished step. Resume the run first.")

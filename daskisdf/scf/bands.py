@@ -73,6 +73,7 @@ class FrozenHamiltonian:
         self._semilocal = self._hamiltonian.with_term(setup.semilocal(structure)).at(frozen)
         self._exchanges = []
         if exchange_cutoff is not None:
+            psi = psi.unfolded(basis := basis.on_mesh(basis.mesh.halved, psi.bands))
             interaction = interaction_of(basis, setup.functional, setup.settings, exchange_cutoff)
             # The grid of a run at the Gamma point may be too tight for the waves of another point.
             least = fast_grid(structure.cell, setup.settings.ecut, any_centre=True)

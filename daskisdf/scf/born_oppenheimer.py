@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskisdf.basis.density import Density
+from daskisdf.basis.kpoints import KPoints
 from daskisdf.errors import ConvergenceError
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.operator import Operator
@@ -16,6 +17,7 @@ from daskisdf.parallel.workers import using_threads
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource, find_sources
 from daskisdf.scf.calculation import Calculation, Converged
+from daskisdf.scf.degeneracy import breaks_symmetry
 from daskisdf.scf.extrapolation import Frame, History
 from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
 from daskisdf.scf.loop import Iteration
@@ -23,7 +25,7 @@ from daskisdf.scf.monitor import Monitor, StalledError
 from daskisdf.scf.outcome import occupation_warning, result_of
 from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
-from daskisdf.scf.sizes import Sizes, default_tolerance, plan, require_memory
+from daskisdf.scf.sizes import Sizes, default_tolerance, mesh_of, plan, require_memory, saved_mesh
 from daskisdf.scf.stability import STABILITY, Check
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
@@ -32,10 +34,15 @@ from daskisdf.units import HARTREE
 logger = logging.getLogger(__name__)
 
 
+class _BrokenSymmetry(Exception):
+    """The orbitals of an SCF lack the symmetry that it assumed."""
+
+
 class BornOppenheimer:
     """A `Calculation` for each set of positions, started from those before it.
 
-    With `trajectory`, the positions come in equal time steps, and the rank never changes.
+    With `trajectory`, the positions come in equal time steps, the rank never changes, and there is
+    no symmetry. Otherwise each calculation has that of its own positions.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class BornOppenheimer:
         trajectory: bool = False,
         sizes: Sizes | None = None,
     ) -> None:
+        settings = settings.replace(symmetry=False) if trajectory else settings
         self.structure, self.settings = structure, settings
         self.sources = dict(sources or find_sources(structure.species, settings))
         sizes = sizes or plan(structure, settings, self.sources)
@@ -60,7 +68,7 @@ class BornOppenheimer:
         self._check: Check | None = None
         self._guide: BornOppenheimer | None = None
         self._running: Calculation | None = None
-        self._warned = False
+        self._warned, self._asked_symmetry = False, settings.symmetry
 
     def semilocal(self) -> "BornOppenheimer":
         """The surface of the inner force of multiple time steps."""
@@ -86,37 +94,20 @@ class BornOppenheimer:
 
     def evaluate(self, positions: np.ndarray) -> Result:
         """The ground state at `positions`, in bohr."""
-        structure, history = self.structure.moved_to(positions), self.history
-        guide = self._guide.history.at(positions) if self._guide else None
+        structure = self.structure.moved_to(positions)
         with using_threads(self.settings.threads), one_blas_thread():
-            start = history.predict(positions, guide, self._trajectory)
+            number, mesh = mesh_of(structure, self.settings)
+            self._use(mesh)
+            self.setup.sizes = replace(self.setup.sizes, space_group=number)
             try:
-                calculation, converged, result = self._solve(structure, start)
-            except StalledError:
-                if start is None:
-                    raise
-                logger.warning("The last orbitals led to a state without a gap. Starting afresh.")
-                start, history = None, History()
-                calculation, converged, result = self._solve(structure, None)
-            check, doubt = self._check if start else None, False
-            if start and history.frames:
-                check = check or Check(history.frames[0].positions)
-                check, doubt = check.after(calculation, converged.state, result, self._trajectory)
-            if doubt and (lower := self._lower_from_cold(structure, result)):
-                (calculation, converged, result), history, check = lower, History(), None
-            if not self._warned and (text := occupation_warning(calculation, converged, not start)):
-                logger.warning(text)
-                self._warned = True
-            frame, state = self._frame(structure, converged.state), converged.state
-            # K psi holds the model's defect or not, so all frames must come from one inner loop.
-            usual = state.mixed != bool(self.setup.sizes.past_steps)
-            if self._trajectory and state.hamiltonian.ace and usual and not guide:
-                k_psi = map(Operator.apply, state.hamiltonian.ace, state.psi.coefficients)
-                frame = replace(frame, k_psi=evaluate(list(k_psi)))
-        self.history = history.after(frame, guide)
-        self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
-        self._check, self._running = check, None
-        return result
+                return self._evaluate(structure)
+            except _BrokenSymmetry:
+                logger.warning(
+                    "A degenerate level is partly filled, and the electrons have less symmetry "
+                    "than the atoms. Starting afresh with symmetry=false."
+                )
+                self.settings, self.history = self.settings.replace(symmetry=False), History()
+        return self.evaluate(positions)
 
     def snapshot(self, unfinished: bool = False) -> dict[str, Any]:
         """All that `restore` needs. With `unfinished`, an SCF that was interrupted counts too."""
@@ -125,15 +116,66 @@ class BornOppenheimer:
             cold = bool(running.exchange) and not state.hamiltonian.ace
             history = History((replace(self._frame(running.structure, state), cold=cold),))
         choices = {f"exchange_{name}": value for name, value in self._exchange.items()}
+        if len(symmetry := self.setup.basis.mesh.symmetry) > 1:
+            choices["symmetry_rotations"] = symmetry.rotations
+            choices["symmetry_translations"] = symmetry.translations
+        if self.settings.symmetry != self._asked_symmetry:
+            choices["symmetry_broken"] = True
         return history.saved() | choices | (self._check.saved() if self._check else {})
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        if snapshot.get("symmetry_broken"):
+            self.settings = self.settings.replace(symmetry=False)
+        self._use(saved_mesh(self.settings, snapshot))
         self.history, self._check = History.load(self.setup, snapshot), Check.load(snapshot)
         self._exchange = {
             name.removeprefix("exchange_"): value
             for name, value in snapshot.items()
             if name.startswith("exchange_")
         }
+
+    def _use(self, mesh: KPoints) -> None:
+        """Go over to the irreducible points of `mesh`, with the last orbitals."""
+        if mesh.symmetry.is_like(self.setup.basis.mesh.symmetry):
+            return
+        sizes = plan(self.structure, self.settings, self.sources, mesh)
+        require_memory(sizes)
+        setup = Setup(self.structure, self.settings, self.sources, sizes)
+        self.history = History(tuple(x.unfolded(setup.basis) for x in self.history.frames[:1]))
+        self._exchange = {name: x for name, x in self._exchange.items() if name == "cutoff"}
+        self.setup, self._running = setup, None
+
+    def _evaluate(self, structure: Structure) -> Result:
+        positions, history = structure.positions, self.history
+        guide = self._guide.history.at(positions) if self._guide else None
+        start = history.predict(positions, guide, self._trajectory)
+        try:
+            calculation, converged, result = self._solve(structure, start)
+        except StalledError:
+            if start is None:
+                raise
+            logger.warning("The last orbitals led to a state without a gap. Starting afresh.")
+            start, history = None, History()
+            calculation, converged, result = self._solve(structure, None)
+        check, doubt = self._check if start else None, False
+        if start and history.frames:
+            check = check or Check(history.frames[0].positions)
+            check, doubt = check.after(calculation, converged.state, result, self._trajectory)
+        if doubt and (lower := self._lower_from_cold(structure, result)):
+            (calculation, converged, result), history, check = lower, History(), None
+        if not self._warned and (text := occupation_warning(calculation, converged, not start)):
+            logger.warning(text)
+            self._warned = True
+        frame, state = self._frame(structure, converged.state), converged.state
+        # K psi holds the model's defect or not, so all frames must come from one inner loop.
+        usual = state.mixed != bool(self.setup.sizes.past_steps)
+        if self._trajectory and state.hamiltonian.ace and usual and not guide:
+            k_psi = map(Operator.apply, state.hamiltonian.ace, state.psi.coefficients)
+            frame = replace(frame, k_psi=evaluate(list(k_psi)))
+        self.history = history.after(frame, guide)
+        self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
+        self._check, self._running = check, None
+        return result
 
     def _solve(
         self, structure: Structure, start: Frame | None
@@ -153,7 +195,12 @@ class BornOppenheimer:
                 exchange = Exchange(setup.basis, setup.functional, settings, *rest)
             calculation = Calculation(setup, structure, exchange, monitor, self._trajectory)
             self._running = calculation
-            converged = calculation.run(self._guess(structure, start))
+            try:
+                converged = calculation.run(self._guess(structure, start))
+            except ConvergenceError:
+                _require_symmetry(calculation)
+                raise
+            _require_symmetry(calculation)
             with monitor.timer("energy and forces"):
                 return calculation, converged, result_of(calculation, converged)
 
@@ -191,3 +238,18 @@ class BornOppenheimer:
     def _frame(self, structure: Structure, state: Iteration) -> Frame:
         free_atoms = atomic_density(self.setup, structure).coefficients
         return Frame(structure.positions, state.psi, state.density.coefficients - free_atoms)
+
+
+def _require_symmetry(calculation: Calculation) -> None:
+    monitor = calculation.monitor
+    # An SCF that is cut short after a few iterations has not found its symmetry yet.
+    settled = (
+        len(monitor.stages) <= calculation.setup.settings.max_iterations or len(monitor.stages) > 20
+    )
+    if (
+        monitor.last
+        and settled
+        and not calculation.began_with_gap
+        and breaks_symmetry(monitor.last.psi)
+    ):
+        raise _BrokenSymmetry

@@ -78,7 +78,7 @@ class Calculation:
         basis = setup.basis
         self._mixer = Mixer(basis.density, basis.spins, MixingOptions.of(setup.settings))
         self._minimizer: Minimizer | None = None
-        self._gap_was_closed = False
+        self._gap_was_closed = self.began_with_gap = False
         self._rounding = SCF.single_precision * setup.sizes.electrons
 
     def run(self, guess: Guess) -> Converged:
@@ -121,7 +121,8 @@ class Calculation:
         if self._minimizer:
             guess.psi = self._minimizer.first_orbitals(guess.psi)
         state = self._converge(hamiltonian, guess, target, most=most)
-        if not most or self.gap(state) >= GAP.closed:
+        self.began_with_gap = bool(most) and self.gap(state) >= GAP.closed
+        if not most or self.began_with_gap:
             return
         self._minimizer, self._gap_was_closed = None, True
         if self.exchange:

@@ -12,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskisdf.basis.basis import Basis
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, load_functions
 from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate_together
@@ -64,6 +65,11 @@ class Frame:
         }
         own |= {f"k_psi{n}": each for n, each in enumerate(self.k_psi or ())}
         return self.psi.saved(name) | {f"{name}_{key}": value for key, value in own.items()}
+
+    def unfolded(self, basis: Basis) -> "Frame":
+        """The same under the group of another basis."""
+        deformation = basis.mesh.symmetry.of_fields(basis.density, self.deformation)
+        return Frame(self.positions, self.psi.unfolded(basis), deformation, self.cold)
 
     def distance(self, positions: np.ndarray) -> float:
         """The longest move of an atom from here, in bohr."""

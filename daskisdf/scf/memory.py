@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from ase.data import atomic_numbers
 
+from daskisdf.basis.kpoints import KPoints
 from daskisdf.exchange.isdf.kmesh.fit import points_factor
 from daskisdf.exchange.isdf.local import fits_locally
 from daskisdf.exchange.selection import SELECTION
@@ -39,12 +40,16 @@ class Counts:
 
     bands: int
     occupied: int
-    kpoints: int
+    mesh: KPoints
     spins: int
     real: bool
     plane_waves: int
     grid_points: int
     number: int = 4  # the bytes of a real number
+
+    @property
+    def kpoints(self) -> int:
+        return len(self.mesh.kpoints)
 
     def on(self, points: float) -> float:
         """The bytes of one spin's orbitals on so many points."""

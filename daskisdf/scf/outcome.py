@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskisdf.scf.calculation import Calculation, Converged
+from daskisdf.scf.degeneracy import has_open_level
 from daskisdf.scf.gap import gap_of
 from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
@@ -30,8 +31,10 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
         # What is left of the SCF error in the forces, if the atoms carried their densities along.
         missed = hamiltonian.potential.coefficients - state.hamiltonian.potential.coefficients
         forces += setup.free_atoms.forces(structure, by_spin @ missed / by_spin.sum())
+    mesh, symmetry = basis.mesh.halved, basis.mesh.symmetry
+    sources = basis.mesh.images(mesh.kpoints).sources
     eigenvalues, occupations = (
-        each[:, : psi.bands].reshape(basis.spins, -1, psi.bands)
+        each[:, : psi.bands].reshape(basis.spins, -1, psi.bands)[:, sources]
         for each in (psi.eigenvalues, psi.occupations)
     )
     levels = state.occupations.fermi_levels
@@ -42,7 +45,7 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
             free_energy, state.occupations.entropy
         ),
         energy_terms={name: float(energy) for name, energy in energies.items()},
-        forces=forces,
+        forces=symmetry.of_atoms(structure, forces),
         eigenvalues=eigenvalues,
         occupations=occupations * 2 / basis.spins,
         fermi_level=levels[0]
@@ -51,9 +54,11 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
         fermi_levels=levels if len(levels) == 2 else None,
         magnetization=float(by_spin[0] - by_spin[-1]),
         absolute_magnetization=absolute_magnetization,
-        atomic_moments=moments,
-        kpoints=basis.mesh.kpoints,
-        kpoint_weights=basis.mesh.weights,
+        atomic_moments=symmetry.of_atoms(structure, moments),
+        kpoints=mesh.kpoints,
+        kpoint_weights=mesh.weights,
+        space_group=setup.sizes.space_group,
+        irreducible_kpoints=setup.sizes.kpoints,
         density=density.on_grid(),
         functional=setup.functional.definition,
         real_orbitals=setup.sizes.real_orbitals,
@@ -66,17 +71,22 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
     )
 
 
-def occupation_warning(calculation: Calculation, converged: Converged, cold: bool) -> str | None:
-    """What to say if the bands were too few, or the lowest are not the occupied ones."""
-    state, psi = converged.state, converged.state.psi
+def occupation_warning(calculation: Calculation, converged: Converged, cold: bool) -> str:
+    """What to say if the bands were too few, or the occupied ones may not be the best."""
+    state, psi, warnings = converged.state, converged.state.psi, []
     if calculation.setup.settings.smearing:
+        if calculation.exchange and len(psi.basis.mesh.symmetry) > 1 and has_open_level(psi):
+            warnings.append(
+                "A degenerate level is partly filled. Exact exchange may split it into a lower "
+                "state of less symmetry, which needs symmetry=false."
+            )
         if (top := abs(psi.occupations[:, psi.bands - 1]).max()) > _EMPTY_ENOUGH:
-            return f"The highest band has an occupation of {top:.2g}. Raise bands."
+            warnings.append(f"The highest band has an occupation of {top:.2g}. Raise bands.")
     elif (
         calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)
     ) < -_OVERLAP:
-        return "An empty band lies below an occupied one. A metal needs smearing."
-    return None
+        warnings.append("An empty band lies below an occupied one. A metal needs smearing.")
+    return " ".join(warnings)
 
 
 def _shared_level(

@@ -31,7 +31,8 @@ class Result:
     Eigenvalues are indexed by spin, k-point and band. Occupations run to 2 without spin and to 1
     with it, and hold no k-point weight. `density` is indexed by spin and the three axes of the
     grid. `forces` are minus the gradient of the energy. A held magnetization gives two
-    `fermi_levels`. Moments are in Bohr magnetons; a store of the first release has none.
+    `fermi_levels`. Moments are in Bohr magnetons. `kpoints` has one of each k and -k, unfolded from
+    the `irreducible_kpoints`. A store of the first release lacks the fields that have a default.
     """
 
     free_energy: float
@@ -56,6 +57,8 @@ class Result:
     fermi_levels: tuple[float, ...] | None = None
     absolute_magnetization: float | None = None
     atomic_moments: np.ndarray | None = None
+    space_group: int | None = None
+    irreducible_kpoints: int | None = None
 
     @property
     def reported_forces(self) -> np.ndarray:

@@ -6,7 +6,6 @@ import numpy as np
 
 from daskisdf.basis.atomic import AtomicSum
 from daskisdf.basis.basis import Basis
-from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.planewaves import plane_waves_of
 from daskisdf.functionals import Functional, functional_for
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
@@ -38,9 +37,8 @@ class Setup:
         self.pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
         cutoff, pseudos = settings.density_cutoff or 4 * settings.ecut, self.pseudos.items()
         pw = plane_waves_of(structure.cell, cutoff, sizes.grid, real=True)
-        mesh = KPoints(settings.kpts, settings.kpts_shift)
         self.basis = Basis.of(
-            pw, settings.ecut, mesh, sizes.spins, sizes.bands, sizes.real_orbitals
+            pw, settings.ecut, sizes.mesh, sizes.spins, sizes.bands, sizes.real_orbitals
         )
         self.charges = np.array([self.pseudos[symbol].valence for symbol in structure.symbols])
         self.free_atoms = AtomicSum(pw, {s: solve_atom(pseudo).density for s, pseudo in pseudos})

@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from daskisdf.basis.grid import Shape, fast_grid, smallest_grid, sphere_reach
 from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.symmetry import Symmetry, space_group
 from daskisdf.errors import InputError
 from daskisdf.exchange.selection import cheaper_method
 from daskisdf.functionals import functional_for
@@ -34,7 +36,7 @@ _PAST_STEPS, _PAST_COEFFICIENTS = 3, 1e8
 class Sizes:
     """The sizes of a calculation, and its method of exchange as the setting names it.
 
-    `kpoints` counts those left by time reversal, and `plane_waves` both G and -G.
+    `kpoints` counts the irreducible ones of `mesh`, and `plane_waves` both G and -G.
     The minimizer keeps `past_steps`, and is not used if that is 0.
     """
 
@@ -53,17 +55,24 @@ class Sizes:
     exchange: str
     past_steps: int
     large: bool
+    mesh: KPoints
+    space_group: int
 
 
 def plan(
-    structure: Structure, settings: Settings, sources: Mapping[str, PseudoSource] | None = None
+    structure: Structure,
+    settings: Settings,
+    sources: Mapping[str, PseudoSource] | None = None,
+    mesh: KPoints | None = None,
 ) -> Sizes:
+    """`mesh` is by default that of the settings, with the symmetry of `structure`."""
     functional = functional_for(settings)
     sources = sources or find_sources(structure.species, settings)
     pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
     if settings.dispersion:
         check_d2(structure.species)
-    mesh = KPoints(settings.kpts, settings.kpts_shift)
+    number, found = mesh_of(structure, settings)
+    mesh = mesh or found
     if settings.orbitals == "real" and not mesh.is_gamma:
         raise InputError('Orbitals are real only at the Gamma point. Use orbitals = "auto".')
     real = mesh.is_gamma and settings.orbitals != "complex"
@@ -90,9 +99,7 @@ def plan(
         coefficients = bands * waves * len(mesh.kpoints) * spins
         past_steps = int(np.clip(_PAST_COEFFICIENTS / coefficients, 1, _PAST_STEPS))
     occupied = min(bands, _smeared_bands(fullest)) if settings.smearing else math.ceil(fullest)
-    counts = Counts(
-        bands + buffer, occupied, len(mesh.kpoints), spins, real, waves, math.prod(grid)
-    )
+    counts = Counts(bands + buffer, occupied, mesh, spins, real, waves, math.prod(grid))
     with using_threads(settings.threads):
         (method, past_steps), memory = _algorithms(settings, structure, pseudos, counts, past_steps)
     return Sizes(
@@ -111,7 +118,26 @@ def plan(
         exchange=method,
         large=large,
         past_steps=past_steps,
+        mesh=mesh,
+        space_group=number,
     )
+
+
+def mesh_of(structure: Structure, settings: Settings) -> tuple[int, KPoints]:
+    """The number of the space group, and the k-points with as much of it as they use."""
+    (number, crystal), mesh = space_group(structure), (settings.kpts, settings.kpts_shift)
+    if not settings.symmetry:
+        return number, KPoints(*mesh)
+    hybrid = functional_for(settings).exact_fraction
+    return number, KPoints.reduced(*mesh, (hybrid and settings.qpts) or settings.kpts, crystal)
+
+
+def saved_mesh(settings: Settings, saved: Mapping[str, Any]) -> KPoints:
+    """The k-points of the orbitals in a checkpoint."""
+    symmetry = Symmetry()
+    if "symmetry_rotations" in saved:
+        symmetry = Symmetry.of(saved["symmetry_rotations"], saved["symmetry_translations"])
+    return KPoints(settings.kpts, settings.kpts_shift, symmetry)
 
 
 def default_tolerance(atoms: int) -> float:
@@ -140,7 +166,7 @@ def _algorithms(
     methods = [settings.exchange]
     if settings.exchange == "auto":
         sizes = (counts.bands, counts.occupied, counts.real)
-        methods = [cheaper_method(*sizes, settings.rank, math.prod(settings.kpts)), "exact"]
+        methods = [cheaper_method(*sizes, settings.rank, counts.mesh, settings.qpts), "exact"]
     choices = itertools.product(methods, (past_steps, min(past_steps, 1)))
     needs = [(each, peak_memory(settings, structure, pseudos, counts, *each)) for each in choices]
     return min(needs, key=lambda need: max(need[1], total_memory()))

@@ -1,13 +1,23 @@
 """The settings of the electronic calculation."""
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
 from daskisdf.settings.model import UserModel
-from daskisdf.settings.values import ByElement, Choice, Count, Cutoff, Number, Quantity, Triple
+from daskisdf.settings.values import (
+    ByElement,
+    Choice,
+    Count,
+    Cutoff,
+    Kind,
+    Number,
+    Quantity,
+    Switch,
+    Triple,
+)
 
 _LARGEST_CUTOFF = 1000.0
 _ROUNDING = 1e-9  # lets "80 Ry" pass for four times "10 Ha" whatever units either came in
@@ -40,6 +50,21 @@ _Mesh = tuple[int, int, int]
 KPTS, KPTS_SHIFT = Triple(Count(1, 100)), Triple(Count(0, 1))
 
 
+class AutoOrOff(Kind):
+    """Either "auto", which true asks for too, or false."""
+
+    metavar = "auto|false"
+
+    def read(self, value: Any, name: str) -> str | bool:
+        try:
+            return (str(value).strip().lower() == "auto" or Switch().read(value, name)) and "auto"
+        except InputError:
+            raise InputError(f"{name} must be auto or false, not {value!r:.60}.") from None
+
+    def text(self, value: str | bool) -> str:
+        return str(value).lower()
+
+
 class Settings(UserModel):
     """The settings that the core reads and a store keeps, in Hartree atomic units."""
 
@@ -62,6 +87,8 @@ class Settings(UserModel):
             "magnetization": "tot_magnetization nupdown nspin ispin spinpol spin",
             "moments": "magmom magmoms starting_magnetization",
             "kpts": "k_points kpoints",
+            "qpts": "nqx nqx1 nqx2 nqx3 nkred",
+            "symmetry": "nosym noinv isym",
             "dispersion": "vdw_corr ivdw",
             "tolerance": "conv_thr ediff convergence",
             "mixing": "mixing_mode imix mixer",
@@ -114,6 +141,14 @@ class Settings(UserModel):
     )
     kpts: Annotated[_Mesh, KPTS] = (1, 1, 1)
     kpts_shift: Annotated[_Mesh, KPTS_SHIFT] = (0, 0, 0)
+    qpts: Annotated[_Mesh, KPTS] | None = Field(
+        None, description="The mesh of exact exchange; each entry divides kpts. Default: kpts."
+    )
+    symmetry: Annotated[Any, AutoOrOff()] = Field(
+        "auto",
+        description="Auto uses the crystal's symmetry where it removes k-points, and never in "
+        "dynamics; false turns it off.",
+    )
     orbitals: Annotated[str, Choice("auto", "real", "complex")] = Field(
         "auto", description="The type of the orbitals; auto is real wherever that changes nothing."
     )
@@ -220,6 +255,16 @@ class Settings(UserModel):
             raise InputError(
                 f"exchange_cutoff is {cutoff:g} Ha, but must lie between ecut = {self.ecut:g} Ha "
                 f'and 4 x ecut = {full:g} Ha. Change it, or use "auto" or "full".'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_qpts(self) -> Self:
+        plain = self.qpts and not isinstance(self.kpts, dict)  # ASE's needs the cell first
+        if plain and any(k % q for k, q in zip(self.kpts, self.qpts or (), strict=True)):
+            raise InputError(
+                f"Each entry of qpts ({self.text('qpts')}) must divide that of kpts "
+                f"({self.text('kpts')}). Change one of them, or leave qpts out."
             )
         return self
 

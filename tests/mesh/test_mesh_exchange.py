@@ -148,4 +148,6 @@ def test_the_kernel_off_the_mesh_has_no_spike_and_keeps_the_symmetry():
 
 
 def test_the_fit_is_chosen_on_dense_meshes():
-    assert [cheaper_method(4, 2, False, "auto", size) for size in (4, 216)] == ["exact", "isdf"]
+    meshes = [((2, 2, 1), None), ((6, 6, 6), None), ((6, 6, 6), (1, 1, 1))]
+    chosen = [cheaper_method(4, 2, False, "auto", KPoints(k), q) for k, q in meshes]
+    assert chosen == ["exact", "isdf", "exact"]

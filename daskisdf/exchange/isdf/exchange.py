@@ -18,6 +18,7 @@ from daskisdf.isdf.kmeans import kmeans_centres
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.isdf.qrcp import qrcp_points
 from daskisdf.isdf.riding import carried_along
+from daskisdf.isdf.symmetric import symmetric_points
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import map_blocks
 from daskisdf.parallel.layouts import Layout
@@ -139,7 +140,8 @@ class IsdfExchange:
     def _carried_along(self, saved: Mapping[str, Any]) -> np.ndarray | None:
         """The saved centres of K-means, moved as the atoms have moved since."""
         pw, positions = self._interaction.pairs, self._structure.positions
-        if "points" not in saved or self._settings.points == "qrcp":
+        symmetric = len(self._interaction.mesh.group) > 1
+        if "points" not in saved or self._settings.points == "qrcp" or symmetric:
             return None
         if "centres" not in saved:
             return fractional_points(pw.shape, saved["points"]) @ pw.cell
@@ -166,11 +168,16 @@ class IsdfExchange:
     def _choose_points(self, pairs: list[Pairs], rides: bool) -> np.ndarray:
         settings, pw, start = self._settings, self._interaction.pairs, self._centres
         count = len(start) if rides and start is not None else self._count(pairs, self._rank)
+        grid = self._interaction.grid if len(self._interaction.mesh.group) > 1 else None
         if settings.points == "qrcp":
-            return np.unique(np.concatenate([qrcp_points(p, count, settings.seed) for p in pairs]))
+            orbits = grid.first[grid.order] if grid else None
+            columns = np.concatenate([qrcp_points(p, count, settings.seed, orbits) for p in pairs])
+            return np.unique(grid.order[columns] if grid else columns)
         weights = np.sum([each.weights(settings.weight) for each in pairs], axis=0)
         start = start if start is not None and len(start) == count else None
         sweeps = ISDF.sweeps[rides] if rides or settings.rank == "auto" else None
+        if grid:
+            return symmetric_points(weights, grid, pw.cell, count, sweeps)
         arguments = (count, settings.seed, self._layout, start, sweeps)
         self._centres = kmeans_centres(weights, pw.shape, pw.cell, *arguments)
         if rides and start is not None:

@@ -30,7 +30,7 @@ class Semilocal(DensityTerm):
         structure: Structure,
         cores: AtomicSum | None,
     ) -> None:
-        self._pw = basis.density
+        self._pw, self._symmetry = basis.density, basis.mesh.symmetry
         self._functional = functional
         self._structure = structure
         self._cores = cores
@@ -59,7 +59,8 @@ class Semilocal(DensityTerm):
         potential = (waves.reshape(spins, *self._derivatives.shape) * self._derivatives.conj()).sum(
             1
         )
-        return energy, pw.from_complex(potential)
+        # The grid need not have the crystal's symmetry.
+        return energy, self._symmetry.of_fields(pw, pw.from_complex(potential))
 
     def forces(self, density: Density) -> np.ndarray | float:
         if self._cores is None:

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskisdf.basis.grid import Shape
+from daskisdf.basis.orbits import SymmetricGrid
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.parallel.graph import assemble, blocks, defer
@@ -26,24 +26,27 @@ class _Piece:
 
 
 class Stacking:
-    """Rows run over bands within k-points. About `parts` tasks share the transforms."""
+    """Rows run over bands within k-points, and columns over orbits, of which no chunk cuts one.
 
-    def __init__(self, by_kpoint: Sequence[Orbitals], shape: Shape, parts: int) -> None:
-        self._by_kpoint, self._points = by_kpoint, math.prod(shape)
+    About `parts` tasks share the transforms.
+    """
+
+    def __init__(self, by_kpoint: Sequence[Orbitals], grid: SymmetricGrid, parts: int) -> None:
+        self._by_kpoint, self._grid, self._points = by_kpoint, grid, math.prod(grid.shape)
         self._cuts = split(by_kpoint[0].bands, math.ceil(parts / len(by_kpoint)))
         self._pieces = [
-            _Piece(each.plane_waves.on_grid(shape), bands)
+            _Piece(each.plane_waves.on_grid(grid.shape), bands)
             for each in by_kpoint
             for bands in self._cuts
         ]
         self._groups = spans(split(len(self._pieces), parts))
-        self._rows = split(self._points, parts)
+        self._rows = grid.lengths(grid.order, split(self._points, parts))
 
     def stacked(self) -> da.Array:
         """The orbitals, in the row layout."""
         arrays = [by_band(each.coefficients, len(self._cuts)) for each in self._by_kpoint]
         coefficients = [block for array in arrays for block in blocks(array)]
-        arguments = [(coefficients[group], self._pieces[group]) for group in self._groups]
+        arguments = [(coefficients[x], self._pieces[x], self._grid) for x in self._groups]
         chunks = (self._heights(), (self._points,))
         return by_row(assemble("fft", _to_grid, arguments, chunks, arrays[0].dtype), self._rows)
 
@@ -52,7 +55,7 @@ class Stacking:
         dtype, shares = self._by_kpoint[0].coefficients.dtype, []
         for group, rows in zip(self._groups, spans(self._heights()), strict=True):
             cut = [defer("to-bands", getitem, block, rows) for block in blocks(values)]
-            coefficients = defer("fft", _from_grid, cut, self._pieces[group], dtype)
+            coefficients = defer("fft", _from_grid, cut, self._pieces[group], self._grid, dtype)
             shares += [(coefficients, index) for index in range(group.stop - group.start)]
         ranges = spans([len(self._cuts)] * len(self._by_kpoint))
         return [
@@ -73,6 +76,11 @@ class Stacking:
         return tuple(sum(piece.bands for piece in self._pieces[group]) for group in self._groups)
 
 
+def reordered(values: np.ndarray, grid: SymmetricGrid, order: np.ndarray) -> np.ndarray:
+    """The columns in the grid's `order` or `places`, which without symmetry change nothing."""
+    return values.take(order, axis=1) if len(grid.group) > 1 else values
+
+
 def _wave(pw: PlaneWaves) -> np.ndarray:
     """exp(ikr) on the flattened grid."""
     first, second, third = (
@@ -82,18 +90,22 @@ def _wave(pw: PlaneWaves) -> np.ndarray:
     return (first[:, None, None] * second[:, None] * third).ravel()
 
 
-def _to_grid(coefficients: list[np.ndarray], pieces: list[_Piece]) -> np.ndarray:
-    return np.concatenate(
-        [
-            piece.pw.to_grid(each) * matched(_wave(piece.pw), each)
-            for each, piece in zip(coefficients, pieces, strict=True)
-        ]
-    )
+def _to_grid(
+    coefficients: list[np.ndarray], pieces: list[_Piece], grid: SymmetricGrid
+) -> np.ndarray:
+    values = [
+        piece.pw.to_grid(grid.centred(each, piece.pw)) * matched(_wave(piece.pw), each)
+        for each, piece in zip(coefficients, pieces, strict=True)
+    ]
+    return reordered(np.concatenate(values), grid, grid.order)
 
 
-def _from_grid(cut: list[np.ndarray], pieces: list[_Piece], dtype: DTypeLike) -> list[np.ndarray]:
-    values = np.concatenate(cut, axis=1, dtype=dtype)
-    return [
+def _from_grid(
+    cut: list[np.ndarray], pieces: list[_Piece], grid: SymmetricGrid, dtype: DTypeLike
+) -> list[np.ndarray]:
+    values = reordered(np.concatenate(cut, axis=1, dtype=dtype), grid, grid.places)
+    coefficients = [
         piece.pw.from_grid(values[rows] * matched(_wave(piece.pw).conj(), values))
         for piece, rows in zip(pieces, spans([each.bands for each in pieces]), strict=True)
     ]
+    return [grid.centred(x, piece.pw, -1) for x, piece in zip(coefficients, pieces, strict=True)]

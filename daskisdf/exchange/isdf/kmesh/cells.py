@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskisdf.basis.grid import Shape, fractional_points
+from daskisdf.basis.grid import Shape
 from daskisdf.basis.kpoints import KPoints
 
 # Up to this many k-points, one product over all of them is faster than one for each axis.
@@ -48,7 +48,7 @@ class AtOnce:
 
 class AxisByAxis:
     def __init__(self, mesh: KPoints, dtype: DTypeLike) -> None:
-        steps = steps_of(mesh, mesh.kpoints)
+        steps = np.stack(np.unravel_index(mesh.places(mesh.kpoints), mesh.shape), axis=1)
         # The points that are held lie in about half of the planes across the first axis.
         self._box = (int(steps[:, 0].max()) + 1, *mesh.shape[1:])
         self._held = np.ravel_multi_index(tuple(steps.T), self._box)
@@ -81,14 +81,13 @@ class AxisByAxis:
         return values.reshape(-1, 2, *trailing)[self._held]
 
 
-def steps_of(mesh: KPoints, kpoints: np.ndarray) -> np.ndarray:
-    """The place of k-points in the whole mesh, along each axis."""
-    return np.rint(kpoints * mesh.shape - np.array(mesh.shift) / 2).astype(int) % mesh.shape
-
-
 def phases(kpoints: np.ndarray, shape: Shape, points: np.ndarray) -> np.ndarray:
     """exp(ikr) for each k-point, at flat grid indices."""
-    return np.exp(2j * np.pi * (kpoints @ fractional_points(shape, points).T))
+    first, second, third = (
+        np.exp(2j * np.pi / length * np.outer(k, np.arange(length))).take(steps, axis=1)
+        for k, length, steps in zip(kpoints.T, shape, np.unravel_index(points, shape), strict=True)
+    )
+    return first * second * third
 
 
 def as_parts(values: np.ndarray) -> np.ndarray:

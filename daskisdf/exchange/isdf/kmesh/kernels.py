@@ -1,7 +1,7 @@
 """The arithmetic of ISDF on a mesh, on blocks of Bloch functions at some points of the grid.
 
-The rows of `values` and `samples` run over bands within k-points, and weights include those of
-the k-points. Sums over k' are products in the supercell, where the density matrix
+The rows of `values` and `samples` run over bands within irreducible k-points, and their columns
+over whole orbits. Sums over k' are products in the supercell, where the density matrix
 P(r + R, mu) = Re sum_k exp(ikR) sum_i w_ik psi_ik(r) conj(psi_ik(r_mu)) is real.
 """
 
@@ -11,9 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from ducc0.fft import c2c
 
+from daskisdf.basis.fft import batches
 from daskisdf.basis.kpoints import KPoints
+from daskisdf.exchange.isdf.kmesh.bloch import reordered
 from daskisdf.exchange.isdf.kmesh.cells import as_parts, as_real_matrix, cells_of, phases
 from daskisdf.exchange.isdf.kmesh.transfers import kernels_of, transfers_of
+from daskisdf.exchange.isdf.kmesh.unfolding import applied, unfolded, unfolded_fields
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.isdf.kernels import RIDGE
 from daskisdf.parallel.kernels import matched
@@ -49,7 +52,10 @@ class DensityMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The pairs' weights: `left` for the source of exchange, and `right` for what it acts on."""
+    """The pairs' weights: `left` for the source of exchange, and `right` for what it acts on.
+
+    They run over bands within one of each k and -k.
+    """
 
     interaction: Interaction
     left: np.ndarray
@@ -57,18 +63,27 @@ class Weights:
 
 
 def pair_overlaps(
-    values: np.ndarray, where: np.ndarray, samples: np.ndarray, points: np.ndarray, pairs: Weights
+    values: np.ndarray,
+    where: np.ndarray,
+    samples: np.ndarray,
+    points: np.ndarray,
+    pairs: Weights,
+    on_wedge: bool = True,
 ) -> np.ndarray:
-    """B[mu, r] = sum_R W P Q, where W(r + R - r_mu) = sum_q exp(iq(r + R - r_mu)) / N_k.
+    """B[mu, r] = sum_R W P Q, where W(r + R - r_mu) = sum_q exp(iq(r + R - r_mu)) / N_q.
 
     That is the sum over all k and q of the pairs' periodic parts at r against those at r_mu.
     `where` and `points` are the flat grid indices of `values` and of `samples`.
     """
-    mesh, transfers = pairs.interaction.mesh, transfers_of(pairs.interaction)
-    waves = [phases(transfers.vectors, pairs.interaction.pairs.shape, x) for x in (where, points)]
-    window = DensityMatrix(
-        transfers.mesh, matched(waves[0], values), waves[1], transfers.mesh.weights
-    )
+    interaction, transfers = pairs.interaction, transfers_of(pairs.interaction)
+    mesh, orbits = interaction.mesh.halved, interaction.grid.orbits(where)
+    kept = orbits.wedge if on_wedge else slice(None)
+    values, where = unfolded(values, interaction.mesh, orbits, kept), where[kept]
+    samples = unfolded(samples, interaction.mesh, interaction.grid.orbits(points), slice(None))
+    vectors = transfers.vectors[transfers.ties.ravel()]
+    waves = [phases(vectors, interaction.pairs.shape, x) for x in (where, points)]
+    weights = transfers.mesh.weights[:, None] * transfers.shares
+    window = DensityMatrix(transfers.mesh, matched(waves[0], values), waves[1], weights)
     first = second = DensityMatrix(mesh, values, samples, pairs.left)
     if not np.array_equal(pairs.left, pairs.right):
         second = DensityMatrix(mesh, values, samples, pairs.right)
@@ -77,35 +92,45 @@ def pair_overlaps(
         for columns in stretches:
             product = first.at(rows, columns)
             product *= product if second is first else second.at(rows, columns)
-            np.einsum("cmr,cmr->mr", product, window.at(rows, columns), out=overlaps[rows, columns])
+            periodic = window.at(rows, columns)
+            if len(periodic) < len(product):
+                product = _by_period(product, interaction).sum((0, 2, 4)).reshape(periodic.shape)
+            np.einsum("cmr,cmr->mr", product, periodic, out=overlaps[rows, columns])
     return overlaps
 
 
 def gram_tile(
     columns: np.ndarray, where: np.ndarray, rows: np.ndarray, points: np.ndarray, pairs: Weights
 ) -> np.ndarray:
-    """A tile of A, which is B at the points."""
-    return pair_overlaps(columns, where, rows, points, pairs) + RIDGE * (points[:, None] == where)
+    """A tile of A, which is B at the points.
+
+    It does not rely on symmetry, which a set of bands that ends within a degenerate level lacks.
+    """
+    tile = pair_overlaps(columns, where, rows, points, pairs, on_wedge=False)
+    return tile + RIDGE * (points[:, None] == where)
 
 
 def spectra(values: np.ndarray, interaction: Interaction) -> np.ndarray:
-    """The Fourier coefficients of functions on the whole grid."""
+    """The Fourier coefficients of functions on the whole grid, in the order of its orbits."""
+    values = reordered(values, interaction.grid, interaction.grid.places)
     box = c2c(values.reshape(-1, *interaction.pairs.shape), axes=(1, 2, 3), inorm=2)
     return box.reshape(values.shape)
 
 
 def potentials(vectors: np.ndarray, points: np.ndarray, interaction: Interaction) -> np.ndarray:
     """exp(-iq r_mu) (v_q * Theta_mu)(r), with rows over the transfers q within the points mu."""
-    shape = interaction.pairs.shape
+    shape, grid = interaction.pairs.shape, interaction.grid
     coefficients = spectra(vectors, interaction)
-    kernels = kernels_of(interaction).astype(coefficients.dtype)
+    kernels = matched(kernels_of(interaction), vectors)
     origins = matched(phases(-transfers_of(interaction).vectors, shape, points).T, vectors)
-    solved = np.empty((len(vectors), *kernels.shape), kernels.dtype)
+    solved = np.empty((len(vectors), *kernels.shape), coefficients.dtype)
     for fields, spectrum, origin in zip(solved, coefficients, origins, strict=True):
-        np.multiply(kernels, spectrum, out=fields)
-        fields *= origin[:, None]
-        boxes = fields.reshape(-1, *shape)
-        c2c(boxes, axes=(1, 2, 3), forward=False, out=boxes)
+        for some in batches(*kernels.shape):
+            product = origin[some, None] * spectrum
+            product *= kernels[some]
+            boxes = product.reshape(-1, *shape)
+            c2c(boxes, axes=(1, 2, 3), forward=False, out=boxes)
+            fields[some] = reordered(product, grid, grid.order)
     return solved.reshape(-1, vectors.shape[1])
 
 
@@ -114,35 +139,47 @@ def add_exchange(
     where: np.ndarray,
     fields: np.ndarray,
     samples: np.ndarray,
+    points: np.ndarray,
     pairs: Weights,
     total: np.ndarray | None,
 ) -> np.ndarray:
     """(K psi_jk)(r) = -sum_mu psi_jk(r_mu) sum_R exp(-ikR) P V (r + R, mu), added to `total`.
 
-    `fields` are the `potentials` of the `samples`' points.
+    `fields` are the `potentials` of the first of each orbit of `points`.
     """
-    mesh, transfers = pairs.interaction.mesh, transfers_of(pairs.interaction)
-    waves = phases(transfers.vectors, pairs.interaction.pairs.shape, where)
-    waves = matched(waves * transfers.mesh.weights[:, None], values)
-    fields = fields.reshape(samples.shape[1], *waves.shape)
-    density = DensityMatrix(mesh, values, samples, pairs.left)
-    of_kpoints, of_transfers = (
-        cells_of(each, values.real.dtype) for each in (mesh, transfers.mesh)
+    interaction, transfers = pairs.interaction, transfers_of(pairs.interaction)
+    orbits, sources = map(interaction.grid.orbits, (where, points))
+    mesh, wedge = interaction.mesh.halved, unfolded(values, interaction.mesh, orbits, orbits.wedge)
+    waves = phases(
+        transfers.vectors[: len(transfers.ties)], interaction.pairs.shape, where[orbits.wedge]
     )
-    targets = matched(-mesh.size * samples, values).reshape(len(mesh.kpoints), -1, len(fields))
-    k_psi = np.zeros((len(targets), 2 * targets.shape[1], len(where)), values.real.dtype)
-    for rows, stretches in _batches(mesh, values, len(fields)):
-        matrix = as_real_matrix(targets[..., rows])
+    waves = matched(waves * transfers.mesh.weights[:, None], values)
+    fields = unfolded_fields(fields, orbits, sources, interaction)
+    at_points = unfolded(samples, interaction.mesh, sources, slice(None))
+    density = DensityMatrix(mesh, wedge, at_points, pairs.left)
+    of_kpoints, of_transfers = (cells_of(x, values.real.dtype) for x in (mesh, transfers.mesh))
+    kernel = np.empty((len(mesh.kpoints), len(points), wedge.shape[1]), values.dtype)
+    for rows, stretches in _batches(mesh, wedge, len(points)):
         for columns in stretches:
             bloch = fields[rows, :, columns] * waves[:, columns]
-            parts = bloch.view(k_psi.dtype).reshape(*bloch.shape, 2).transpose(1, 3, 0, 2)
+            parts = bloch.view(values.real.dtype).reshape(*bloch.shape, 2).transpose(1, 3, 0, 2)
             product = density.at(rows, columns)
-            product *= of_transfers.from_kpoints(parts)
-            summed = of_kpoints.to_kpoints(product)
-            k_psi[..., columns] += matrix @ summed.reshape(len(matrix), matrix.shape[2], -1)
-    real, imaginary = np.split(k_psi, 2, axis=1)
-    result = (real + 1j * imaginary).reshape(values.shape)
+            periods = _by_period(product, interaction)
+            periodic = of_transfers.from_kpoints(parts)
+            periods *= periodic.reshape(
+                periods.shape[1], 1, periods.shape[3], 1, *periods.shape[5:]
+            )
+            summed, part = of_kpoints.to_kpoints(product), kernel[:, rows, columns]
+            part.real, part.imag = summed[:, 0], summed[:, 1]
+    targets = matched(-transfers.mesh.size * samples, values)
+    result = applied(kernel, targets, interaction.mesh, orbits, sources).reshape(values.shape)
     return result if total is None else np.add(result, total, out=result)
+
+
+def _by_period(values: np.ndarray, interaction: Interaction) -> np.ndarray:
+    """A view that splits each axis of the cells into the q-mesh's supercells and their cells."""
+    sides = zip(interaction.mesh.shape, interaction.qpts or interaction.mesh.shape, strict=True)
+    return values.reshape(*(n for k, q in sides for n in (k // q, q)), -1)
 
 
 def _batches(mesh: KPoints, values: np.ndarray, points: int) -> Iterator[tuple[slice, list[slice]]]:

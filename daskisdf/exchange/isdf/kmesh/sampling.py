@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskisdf.exchange.isdf.kmesh.cells import phases, steps_of
+from daskisdf.exchange.isdf.kmesh.cells import phases
 from daskisdf.exchange.isdf.kmesh.kernels import spectra
 from daskisdf.exchange.isdf.kmesh.transfers import kernels_of, transfers_of
+from daskisdf.exchange.isdf.kmesh.unfolding import turned
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.parallel import kernels
 
@@ -20,16 +21,15 @@ _STREAM = 2
 class Draws:
     """Each has a transfer q, and for both k and k - q a mixture of the orbitals.
 
-    The mixture is the one of `columns` at the k-point `held`, or its `mirrored` image at -k.
+    The mixture is the one of `columns` at an irreducible point, unfolded to `kpoints`.
     """
 
     transfers: np.ndarray
-    held: np.ndarray
-    mirrored: np.ndarray
+    kpoints: np.ndarray
     columns: np.ndarray
 
     def __getitem__(self, span: slice) -> "Draws":
-        return Draws(*(each[..., span] for each in vars(self).values()))
+        return Draws(self.transfers[span], self.kpoints[:, span], self.columns[:, span])
 
 
 def draw_pairs(interaction: Interaction, probes: int, seed: int) -> tuple[Draws, int]:
@@ -37,16 +37,11 @@ def draw_pairs(interaction: Interaction, probes: int, seed: int) -> tuple[Draws,
     mesh, transfers = interaction.mesh, transfers_of(interaction)
     rng, count = np.random.default_rng((seed, _STREAM)), probes * min(mesh.size, _MOST_DRAWS)
     shares = (rng.permutation(count) + rng.random()) / count
-    chosen = np.searchsorted(np.cumsum(transfers.mesh.weights)[:-1], shares, side="right")
-    whole = np.concatenate([mesh.kpoints, -mesh.kpoints[mesh.paired]])
-    held = np.concatenate([np.arange(len(mesh.kpoints)), np.flatnonzero(mesh.paired)])
-    places = np.empty(mesh.shape, int)
-    places[tuple(steps_of(mesh, whole).T)] = np.arange(mesh.size)
-    first = np.resize(rng.permutation(mesh.size), count)
-    second = places[tuple(steps_of(mesh, whole[first] - transfers.vectors[chosen]).T)]
-    both, mixtures = np.array([first, second]), math.ceil(count / mesh.size)
-    columns = np.arange(count) // mesh.size + np.array([[0], [mixtures]])
-    return Draws(chosen, held[both], both >= len(mesh.kpoints), columns), mixtures
+    chosen = np.searchsorted(np.cumsum(transfers.weights)[:-1], shares, side="right")
+    first = mesh.whole[np.resize(rng.permutation(mesh.size), count)]
+    mixtures = math.ceil(count / min(2 * len(mesh.kpoints), mesh.size))
+    columns = np.arange(count) * mixtures // count + np.array([[0], [mixtures]])
+    return Draws(chosen, np.array([first, first - transfers.vectors[chosen]]), columns), mixtures
 
 
 def probe_products(
@@ -57,18 +52,18 @@ def probe_products(
     interaction: Interaction,
 ) -> np.ndarray:
     """The periodic part of x_k conj(y_k-q) for each draw; `coefficients` are of each k-point."""
-    values = values.reshape(*coefficients.shape[:2], -1)
+    values, mesh = values.reshape(*coefficients.shape[:2], -1), interaction.mesh
     coefficients = kernels.matched(coefficients, values)
-    mixtures = np.array(
-        [
-            coefficients[k, :, n] @ values[k]
-            for k, n in zip(draws.held.flat, draws.columns.flat, strict=True)
-        ]
-    )
-    np.conjugate(mixtures, out=mixtures, where=draws.mirrored.reshape(-1, 1))
-    first, second = np.split(mixtures, 2)
-    waves = phases(-transfers_of(interaction).vectors, interaction.pairs.shape, where)
-    return first * second.conj() * kernels.matched(waves, values)[draws.transfers]
+    images, columns = mesh.images(draws.kpoints.reshape(-1, 3)), draws.columns.ravel()
+    mixtures = np.empty((len(columns), 1, len(where)), values.dtype)
+    for k in np.unique(images.sources):
+        own = images.sources == k
+        mixtures[own, 0] = coefficients[k][:, columns[own]].T @ values[k]
+    mixtures = turned(mixtures, mesh, images, interaction.grid.orbits(where), slice(None))
+    first, second = np.split(mixtures[:, 0], 2)
+    used, transfers = np.unique(draws.transfers, return_inverse=True)
+    waves = phases(-transfers_of(interaction).vectors[used], interaction.pairs.shape, where)
+    return first * second.conj() * kernels.matched(waves, values)[transfers]
 
 
 def unfitted(
