@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
 from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
 from daskisdf.parallel.graph import EachBlock, Kernel, assemble
@@ -28,6 +29,9 @@ class OrbitalBasis:
     @property
     def kinetic(self) -> EachBlock:
         return self.cut(self.plane_waves.kinetic)
+
+    def on_grid(self, shape: Shape) -> "OrbitalBasis":
+        return OrbitalBasis(self.plane_waves.on_grid(shape), self.chunks, self.kpoint)
 
     def cut(self, values: np.ndarray | float) -> EachBlock:
         """One value per coefficient, as an argument that gives each block its own part."""
@@ -71,6 +75,14 @@ class Basis:
         layout = Layout.for_workers()
         orbitals = orbital_bases(density, ecut, mesh.kpoints, spins, bands, real, layout)
         return cls(density, orbitals, mesh, spins, layout)
+
+    def smooth(self, factor: float) -> PlaneWaves:
+        """Real plane waves on the fast grid for `factor` times the cutoff of the orbitals."""
+        cell, any_centre = self.density.cell, not self.mesh.is_gamma
+        shape = fast_grid(cell, factor * self.orbitals[0].plane_waves.cutoff, any_centre)
+        return plane_waves_of(
+            cell, min(highest_cutoff(cell, shape), self.density.cutoff), shape, True
+        )
 
     def on_mesh(self, mesh: KPoints, bands: int) -> "Basis":
         """The same at the irreducible points of `mesh`."""

@@ -1,6 +1,7 @@
 """FFTs between plane-wave coefficients and a grid, skipping the lines that hold no wave."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from ducc0.fft import c2c, c2r, r2c
@@ -21,7 +22,10 @@ def batches(count: int, points: int) -> Iterator[slice]:
 
 
 class Plan:
-    """Where each plane wave lies in the FFT box, and which lines of the box hold any."""
+    """Where each plane wave lies in the FFT box, and which lines of the box hold any.
+
+    Complex waves may have a first axis over k-points. A `scale` of infinity marks one as absent.
+    """
 
     def __init__(self, miller: np.ndarray, scale: np.ndarray, shape: Shape, real: bool) -> None:
         n1, n2, n3 = self.shape = shape
@@ -29,12 +33,12 @@ class Plan:
         self.box = (n1, n2, n3 // 2 + 1 if real else n3)
         # A real function has coefficients in half of this plane, and the FFT needs all of it.
         self.plane = np.flatnonzero(miller[:, 2] == 0) if real else np.zeros(0, int)
-        mirrored = -miller[self.plane]
+        mirrored = -miller.reshape(-1, 3)[self.plane]
         self.index, self.mirror = (
-            np.ravel_multi_index(tuple(each.T), self.box, mode="wrap")
+            np.ravel_multi_index(tuple(np.moveaxis(each, -1, 0)), self.box, mode="wrap")
             for each in (miller, mirrored)
         )
-        waves = np.vstack([miller, mirrored])
+        waves = np.vstack([miller[np.isfinite(scale)], mirrored])
         filled2, filled3 = (_filled(waves[:, axis], shape[axis]) for axis in (1, 2))
         every = slice(None)
         self.passes = [(1, (every, every, s2, s3)) for s2 in filled2 for s3 in filled3]
@@ -55,9 +59,17 @@ class Transform:
         self._box = np.empty((batch, *plan.box), np.result_type(like.dtype, np.complex64))
         self._values = np.empty((batch, *plan.shape), like.dtype) if plan.real else self._box
         offsets = np.arange(batch)[:, None] * self._box[0].size
-        self._index, self._mirror = offsets + plan.index, offsets + plan.mirror
-        self._unscale = matched(1 / plan.scale, like)
-        self._rescale = matched(plan.scale / plan.points, like)
+        self._offsets, self._mirror = offsets, offsets + plan.mirror
+        self._scales = [
+            matched(x, like) for x in (1 / plan.scale, _finite(plan.scale) / plan.points)
+        ]
+        self.select(np.zeros(batch, int) if plan.index.ndim > 1 else ...)
+
+    def select(self, kpoints: Any) -> None:
+        """Say which of the plan's k-points each of the next functions belongs to."""
+        index = self._plan.index[kpoints]
+        self._index = index + (self._offsets if index.ndim == 1 else self._offsets[: len(index)])
+        self._unscale, self._rescale = (each[kpoints] for each in self._scales)
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
         plan, count = self._plan, len(coefficients)
@@ -96,6 +108,10 @@ def convolve(values: np.ndarray, kernel: np.ndarray, out: np.ndarray | None = No
     box *= kernel
     size = values.shape[3]
     return c2r(box, (1, 2, 3), size, forward=False, out=out, allow_overwriting_input=True)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _filled(indices: np.ndarray, length: int) -> list[slice]:

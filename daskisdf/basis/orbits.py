@@ -20,13 +20,14 @@ _MISS = 5e-3
 class Orbits:
     """Some whole orbits of grid points, by their flat indices `where`.
 
-    An operation takes a point to the one at the place `images`, in the cell `cells`. Both run
-    over operations and points. The `wedge` is the place of each orbit's first point, to which
-    `operations` take the others; `owners` is their orbit.
+    An operation takes a point to the one at the place `images`, in the one of `cells` that `wraps`
+    names. Both run over operations and points. The `wedge` is the place of each orbit's first
+    point, to which `operations` take the others; `owners` is their orbit.
     """
 
     where: np.ndarray
     images: np.ndarray
+    wraps: np.ndarray
     cells: np.ndarray
     wedge: np.ndarray
     owners: np.ndarray
@@ -144,5 +145,10 @@ def _orbits(grid: SymmetricGrid, points: bytes) -> Orbits:
     places[where] = np.arange(len(where))
     images = places[grid.images[:, where]]
     wedge, owners = np.unique(images.min(axis=0), return_inverse=True)
-    cells = np.array([steps // grid.shape for steps in grid.moved(where)], np.int16)
-    return Orbits(where, images, cells, wedge, owners, images.argmin(axis=0))
+    cells = np.array([(steps // grid.shape).T for steps in grid.moved(where)], np.int16)
+    low, high = cells.min(axis=(0, 2)), cells.max(axis=(0, 2))
+    wraps = np.ravel_multi_index(tuple((cells - low[:, None]).swapaxes(0, 1)), high - low + 1)
+    cells = np.indices(high - low + 1).reshape(3, -1).T + low
+    return Orbits(
+        where, images, wraps.astype(np.int32), cells, wedge, owners, images.argmin(axis=0)
+    )

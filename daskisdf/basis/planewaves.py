@@ -96,6 +96,10 @@ class PlaneWaves:
     def per_coefficient(self, of_waves: np.ndarray) -> np.ndarray:
         return np.repeat(of_waves, self.per_wave, axis=-1)
 
+    def among(self, fewer: "PlaneWaves") -> np.ndarray:
+        """Whether each coefficient is one of those of a lower cutoff."""
+        return _among(self, fewer)
+
     def waves(self, span: slice) -> slice:
         """The waves that a span of coefficients belongs to."""
         return slice(span.start // self.per_wave, span.stop // self.per_wave)
@@ -166,7 +170,13 @@ class PlaneWaves:
         return sum(in_parallel(summed, pieces(len(functions), width(len(functions) * self.points))))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4)
+def _among(more: PlaneWaves, fewer: PlaneWaves) -> np.ndarray:
+    keys = (each.miller @ (2**32, 2**16, 1) for each in (more, fewer))
+    return more.per_coefficient(np.isin(*keys))
+
+
+@lru_cache(maxsize=4096)
 def _shared(*fields: Any) -> PlaneWaves:
     return PlaneWaves(*fields)
 

@@ -57,10 +57,9 @@ class CoarseModel:
     def __init__(self, hamiltonian: Hamiltonian, basis: Basis) -> None:
         fine, pw = basis.density, _coarse_waves(hamiltonian.potential, basis)
         self._pw, self._symmetry, shape = pw, basis.mesh.symmetry, pw.shape
-        self._bases = [replace(x, plane_waves=x.plane_waves.on_grid(shape)) for x in basis.orbitals]
+        self._bases = [x.on_grid(shape) for x in basis.orbitals]
         self._hamiltonian, potential = hamiltonian, hamiltonian.potential
-        keys = (each.miller @ (2**32, 2**16, 1) for each in (fine, pw))
-        self._long = fine.per_coefficient(np.isin(*keys))
+        self._long = fine.among(pw)
         values = _sampled(potential.density, shape)
         self._reference = pw.from_grid(values)
         self._offset = pw.to_grid(

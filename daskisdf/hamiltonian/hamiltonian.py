@@ -8,6 +8,7 @@ import numpy as np
 
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.density import Density
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
@@ -26,6 +27,11 @@ class Potential:
     def double_counting(self) -> float:
         """What turns the sum of the eigenvalues into the energy of Harris and Foulkes, in Ha."""
         return sum(self.energies.values()) - self.density.integral(self.coefficients)
+
+    def long_waves(self, smooth: PlaneWaves, bases: Sequence[OrbitalBasis]) -> list[Operator]:
+        """Multiplication by the part in the plane waves `smooth`, on their grid."""
+        kept = np.compress(self.density.plane_waves.among(smooth), self.coefficients, axis=1)
+        return local_operators(smooth.to_grid(kept), [x.on_grid(smooth.shape) for x in bases])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +62,19 @@ class Hamiltonian:
         terms = tuple(new if term.name == new.name else term for term in self.density_terms)
         return Hamiltonian(terms, self.orbital_terms, self.ace)
 
-    def operators(self, bases: Sequence[OrbitalBasis], single: bool) -> list[Operator]:
-        """H over the k-points of `bases` within spins, for orbitals in either precision."""
-        on_grid = self.potential.density.plane_waves.to_grid(self.potential.coefficients)
-        return self.added_to(local_operators(on_grid, bases), single)
+    def operators(
+        self, bases: Sequence[OrbitalBasis], single: bool, smooth: PlaneWaves | None = None
+    ) -> list[Operator]:
+        """H over the k-points of `bases` within spins, for orbitals in either precision.
+
+        Each has as its `smooth` potential the part in those plane waves.
+        """
+        pw, coefficients = self.potential.density.plane_waves, self.potential.coefficients
+        local = local_operators(pw.to_grid(coefficients), bases)
+        if smooth:
+            pairs = zip(local, self.potential.long_waves(smooth, bases), strict=True)
+            local = [replace(whole, smooth=(smooth.shape, x.potential)) for whole, x in pairs]  # type: ignore[arg-type]
+        return self.added_to(local, single)
 
     def added_to(self, local: Sequence[Operator], single: bool) -> list[Operator]:
         """The `local` operator of each spin and k-point, plus all the terms that are not local."""

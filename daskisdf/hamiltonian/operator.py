@@ -1,6 +1,6 @@
 """Operators on the orbitals of one spin and k-point: what the Hamiltonian is the sum of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
@@ -8,6 +8,7 @@ from dask.delayed import Delayed
 
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.fft import batches
+from daskisdf.basis.grid import Shape
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import overlap, with_precision
@@ -27,17 +28,31 @@ class Projection(Lazy):
 
 @dataclass(frozen=True, eq=False)
 class Operator(Lazy):
-    """A part diagonal in plane waves, at most one potential on the grid, and projections."""
+    """A part diagonal in plane waves, at most one potential on the grid, and projections.
+
+    `smooth` is the shape of a coarser grid, and the long waves of the potential on it.
+    """
 
     basis: OrbitalBasis
     diagonal: np.ndarray | float = 0.0
     potential: Delayed | None = None
     projections: tuple[Projection, ...] = ()
+    smooth: tuple[Shape, Delayed] | None = None
 
     def __add__(self, other: "Operator") -> "Operator":
-        potential = other.potential if self.potential is None else self.potential
-        projections = self.projections + other.projections
-        return Operator(self.basis, self.diagonal + other.diagonal, potential, projections)
+        local, projections = (
+            other if self.potential is None else self,
+            self.projections + other.projections,
+        )
+        return replace(local, diagonal=self.diagonal + other.diagonal, projections=projections)
+
+    @property
+    def smoothed(self) -> "Operator":
+        """With the `smooth` potential, if there is one."""
+        if self.smooth is None:
+            return self
+        basis = self.basis.on_grid(self.smooth[0])
+        return replace(self, basis=basis, potential=self.smooth[1], smooth=None)
 
     def apply(self, psi: da.Array, in_bands: da.Array | None = None) -> da.Array:
         """The operator times each row of `psi`, which may be at hand `in_bands` too."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from operator import getitem
 from typing import Any, TypeVar
 
 import dask
@@ -19,7 +18,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
-from daskisdf.parallel.graph import Kernel, assemble, block_keys, blocks, defer, literal
+from daskisdf.parallel.graph import Kernel, block_keys, blocks, defer, literal
 from daskisdf.parallel.workers import active_client, own_cores
 
 T = TypeVar("T")
@@ -28,7 +27,7 @@ Steps = Generator[Any, Any, T]
 
 
 class Lazy:
-    """A dataclass whose fields may hold collections, which `evaluate` and `evaluate_each` find."""
+    """A dataclass whose fields may hold collections, which `evaluate` and `in_one_task` find."""
 
 
 _SCATTER_BYTES = 2**21
@@ -111,38 +110,29 @@ def evaluate_together(computations: Sequence[Steps[T]]) -> list[T]:
     return [results[index] for index in range(len(computations))]
 
 
-def evaluate_each(
-    label: str, computation: Callable[..., Steps[Any]], problems: Sequence[Any], count: int
-) -> list[tuple[da.Array, Any]]:
-    """`computation(functions, ...)` for each of the `problems`, which are its arguments.
+def in_one_task(label: str, kernel: Kernel, *arguments: Any) -> Delayed:
+    """`kernel` of arguments that may be nested as for `evaluate`. Each array is one block."""
+    inputs = [blocks(x)[0] if isinstance(x, da.Array) else x for x in _collections(arguments)]
+    return defer(label, _with_inputs, kernel, _mapped(arguments, lambda _: _Input), inputs)
 
-    It returns `count` new functions and a small value. If the functions are one chunk and the
-    second argument is `Lazy`, all its steps run within one task.
-    """
-    if any(each[0].npartitions > 1 or not isinstance(each[1], Lazy) for each in problems):
-        return evaluate_together([computation(*problem) for problem in problems])
-    graphs = []
-    for problem in problems:
-        inputs = [blocks(x)[0] if isinstance(x, da.Array) else x for x in _collections(problem)]
-        bare = _mapped(problem, lambda _: _Input)
-        solved, like = defer(label, _run_in_task, computation, bare, inputs), problem[0]
-        functions = assemble(label, getitem, [(solved, 0)], ((count,), like.chunks[1]), like.dtype)
-        graphs.append((functions, defer(label, getitem, solved, 1)))
-    return evaluate(graphs)
+
+def run_steps(steps: Steps[T]) -> T:
+    """The result of a computation on NumPy blocks, where what it asks for is already computed."""
+    answer = None
+    try:
+        while True:
+            answer = steps.send(answer)
+    except StopIteration as finished:
+        return finished.value
 
 
 class _Input:
     """Stands for a collection in arguments that travel to a task."""
 
 
-def _run_in_task(computation: Callable[..., Steps[T]], bare: Any, inputs: list[Any]) -> T:
+def _with_inputs(kernel: Kernel, bare: Any, inputs: list[Any]) -> Any:
     values = iter(inputs)
-    steps, answer = computation(*_mapped(bare, lambda _: next(values))), None
-    try:
-        while True:
-            answer = steps.send(answer)  # on NumPy blocks, what it asks for is already computed
-    except StopIteration as finished:
-        return finished.value
+    return kernel(*_mapped(bare, lambda _: next(values)))
 
 
 def _run_here(graph: dict[Any, Any], kept: list[Any], fetched: list[Any]) -> dict[Any, Any]:

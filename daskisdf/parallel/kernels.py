@@ -1,4 +1,7 @@
-"""Dense algebra on blocks whose rows are functions. Results keep the blocks' precision."""
+"""Dense algebra on blocks whose rows are functions. Results keep the blocks' precision.
+
+`overlap`, `weighted_norms` and `combine` also take stacks of blocks.
+"""
 
 import itertools
 import math
@@ -58,8 +61,10 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """<left_i|right_j>, in double precision for what follows."""
-    if (parts := width(left.size + right.size)) == 1:
-        return widened(left.conj() @ right.T)
+    if left.ndim > 2 or (parts := width(left.size + right.size)) == 1:
+        if len(left) > len(right):  # the conjugate is a copy
+            return widened(left @ right.conj().mT).conj()
+        return widened(left.conj() @ right.mT)
     matrix, down = np.empty((len(left), len(right)), widened(left[:0]).dtype), math.isqrt(parts)
 
     def fill(tile: tuple[slice, slice]) -> None:
@@ -71,24 +76,24 @@ def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def weighted_norms(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """<f|w|f> for each function, with w diagonal."""
-    return widened(squared_modulus(functions) @ matched(weights, functions))
+    return widened(squared_modulus(functions) @ matched(weights, functions)[..., None])[..., 0]
 
 
 def combine(sets: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
     """New functions: column j of `coefficients` weighs the functions of all the `sets`."""
     first, *others = np.split(
-        coefficients.T.astype(sets[0].dtype),
-        np.cumsum([len(x) for x in sets[:-1]], dtype=int),
-        axis=1,
+        coefficients.mT.astype(sets[0].dtype),
+        np.cumsum([x.shape[-2] for x in sets[:-1]], dtype=int),
+        axis=-1,
     )
-    total = np.empty((len(first), sets[0].shape[1]), sets[0].dtype)
+    total = np.empty((*first.shape[:-1], sets[0].shape[-1]), sets[0].dtype)
 
     def fill(columns: slice) -> None:
-        np.matmul(first, sets[0][:, columns], out=total[:, columns])
+        np.matmul(first, sets[0][..., columns], out=total[..., columns])
         for weights, functions in zip(others, sets[1:], strict=True):
-            total[:, columns] += weights @ functions[:, columns]
+            total[..., columns] += weights @ functions[..., columns]
 
-    in_parallel(fill, pieces(total.shape[1], width(total.size)))
+    in_parallel(fill, pieces(total.shape[-1], width(total.size)))
     return total
 
 

@@ -80,7 +80,7 @@ def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     """The self-consistent atom, or the nearest to it that was found: it is only a guess."""
     shells = enumerate(shell_occupations(pseudo))
     bases = {l: _radial_basis(pseudo, l, counts) for l, counts in shells if counts}
-    to_real_space = bessel(0, np.outer(_R, _Q)) * (_Q**2 * _DQ / (2 * np.pi**2))
+    to_real_space = _to_real_space()
     external_r = to_real_space @ pseudo.short_range(_Q) + (_R / CONFINING_RADIUS) ** 4
     external_r -= pseudo.valence * erf(_R / pseudo.ion_width) / _R
     core_r = to_real_space @ pseudo.core_density(_Q)
@@ -119,6 +119,11 @@ def least_cutoff(pseudo: Pseudopotential) -> int:
     weight_q = sum(one.occupation * one.radial(q) ** 2 for one in solve_atom(pseudo).orbitals)
     above_q = np.cumsum((weight_q * q**4 / 2)[::-1])[::-1] * q[1] / (2 * np.pi) ** 3
     return ceil(q[above_q >= RESIDUAL_KINETIC_ENERGY * pseudo.valence].max(initial=0) ** 2 / 2)
+
+
+@lru_cache(maxsize=1)
+def _to_real_space() -> np.ndarray:
+    return bessel(0, np.outer(_R, _Q)) * (_Q**2 * _DQ / (2 * np.pi**2))
 
 
 def _radial_basis(pseudo: Pseudopotential, l: int, occupations: list[float]) -> _RadialBasis:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import spherical_jn
 
 STEP = 0.01  # of the table in q, as in pw.x
-_BLOCK = 256
+_BLOCK, _FINE = 256, 16
 
 
 def simpson_weights(dr: np.ndarray) -> np.ndarray:
@@ -55,4 +55,12 @@ def bessel(l: int, x: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def _table_block(transform: BesselTransform, block: int) -> np.ndarray:
-    return transform.exact(STEP * np.arange(block * _BLOCK, (block + 1) * _BLOCK))
+    q, r = STEP * np.arange(block * _BLOCK, (block + 1) * _BLOCK), transform.r
+    if transform.l:
+        return transform.exact(q)
+    # By the addition theorem, the sum over sin(qr) / r is a product of two narrow matrices.
+    coarse, fine = np.outer(q[::_FINE], r), np.outer(r, q[:_FINE] - q[0])
+    over_r = (transform.weighted / np.where(r > 0, r, np.inf))[..., None, :]
+    sums = (over_r * np.sin(coarse)) @ np.cos(fine) + (over_r * np.cos(coarse)) @ np.sin(fine)
+    table = sums.reshape(*sums.shape[:-2], -1) / np.where(q > 0, q, np.inf)
+    return 4 * np.pi * (table + transform.weighted @ np.logical_or.outer(r == 0, q == 0))

@@ -118,13 +118,11 @@ def _converge(
 ) -> tuple[list[da.Array], list[np.ndarray]]:
     weights = [1.0] * bands + [BANDS.buffer_weight] * BANDS.buffer_bands
     goal = Goal(reduction=0, least=bands * error, most=0, steps=BANDS.steps)
-    psi, eigenvalues, _, errors = diagonalize(
-        starts, operators, np.tile(weights, (len(starts), 1)), goal
-    )
-    for operator, left in zip(operators, errors, strict=True):
+    found = diagonalize(starts, operators, np.tile(weights, (len(starts), 1)), goal)
+    for operator, left in zip(operators, found.errors, strict=True):
         if not left <= goal.least:
             raise ConvergenceError(
                 f"The eigenvalues at k = {np.round(operator.basis.plane_waves.kpoint, 4)} did not "
                 f"converge in {BANDS.steps} steps. Ask for another number of bands."
             )
-    return psi, eigenvalues
+    return list(found.psi), list(found.eigenvalues)

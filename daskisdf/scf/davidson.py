@@ -1,36 +1,78 @@
 """The preconditioned block Davidson eigensolver. A converged band adds no more directions."""
 
+import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from operator import attrgetter
+from dataclasses import dataclass, replace
+from operator import attrgetter, getitem
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from daskisdf.basis.basis import OrbitalBasis
+from daskisdf.basis.stack import stacked
 from daskisdf.basis.wavefunctions import Wavefunctions
-from daskisdf.hamiltonian.hamiltonian import Hamiltonian
+from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
 from daskisdf.hamiltonian.operator import Operator
+from daskisdf.hamiltonian.stacked import StackedOperator
 from daskisdf.parallel import kernels
 from daskisdf.parallel.algebra import combine
-from daskisdf.parallel.execution import Steps, evaluate_each, with_all_cores
-from daskisdf.parallel.graph import map_blocks, on_workers, sum_blocks, then
+from daskisdf.parallel.execution import (
+    Steps,
+    evaluate,
+    evaluate_together,
+    in_one_task,
+    run_steps,
+    with_all_cores,
+)
+from daskisdf.parallel.graph import assemble, defer, map_blocks, on_workers, sum_blocks, then
+from daskisdf.parallel.layouts import Layout, spans, split
 from daskisdf.scf import subspace
 
 # The subspace starts afresh from the eigenfunctions when it has this many times their number.
-_LARGEST_SUBSPACE = 3
+_LARGEST_SUBSPACE, _FEW_BANDS = 3, 32
+# The coefficients of the bands of one batch of k-points, so that its subspace stays in the cache.
+_BATCH = 2**17
 # Rounding leaves about this error in an eigenvalue, in Ha, in single and in double precision.
 _FLOOR = {True: 3e-12, False: 1e-26}
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Stop when the weighted error has fallen by `reduction` and below `most`, or below `least`."""
+    """Stop when the weighted error has fallen by `reduction` and below `most`, or below `least`.
+
+    With `unseen`, corrections take the smoothed operator, which leaves that part of the error.
+    """
 
     reduction: float
     least: float
     most: float
     steps: int
+    unseen: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """For each operator: psi, H psi, the eigenvalues, and their weighted error before and after."""
+
+    psi: Sequence[da.Array]
+    h_psi: Sequence[da.Array]
+    eigenvalues: Sequence[np.ndarray]
+    first_errors: Sequence[float]
+    errors: Sequence[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Eigenfunctions for a `potential`. Errors are in Ha; `h_psi` hides the `unseen` one."""
+
+    psi: Wavefunctions
+    h_psi: Sequence[da.Array]
+    potential: Potential
+    first_error: float
+    error: float
+    unseen: float
 
 
 @dataclass(frozen=True)
@@ -45,6 +87,8 @@ class Davidson:
     below_target: float = 0.2  # no effort goes into an error below this part of `target`
     empty_error: float = 1e-5  # mean error of the empty eigenvalues in Ha, at any tolerance
     buffer_weight: float = 1e-3  # of a buffer band's error, against an empty band's
+    smooth: float = 1.0  # the cutoff of the corrections' potential over that of the orbitals
+    unseen: float = 3e-4  # the most of a call's first error that the shorter waves leave
 
     def importances(self, psi: Wavefunctions) -> np.ndarray:
         """The weight of each eigenvalue's error: its electrons, and for an empty band a little."""
@@ -55,40 +99,96 @@ class Davidson:
         return weights
 
     def solve(
-        self, hamiltonian: Hamiltonian, psi: Wavefunctions, scf_error: float
-    ) -> tuple[Wavefunctions, float, float]:
-        """Better eigenfunctions than `psi`, and the weighted error before and after, in Ha."""
+        self, hamiltonian: Hamiltonian, psi: Wavefunctions, scf_error: float, last: Solved | None
+    ) -> Solved:
+        """Better eigenfunctions than `psi`, which the `last` call gave for another potential.
+
+        While what that misses is small, H psi is updated by the long waves of the change alone.
+        """
         least, most = self.below_target * self.target, self.below_density * scf_error
-        goal = Goal(self.reduction, least / len(psi), most / len(psi), self.steps)
-        operators = hamiltonian.operators(psi.basis.orbitals, psi.single)
-        found = diagonalize(psi.coefficients, operators, self.importances(psi), goal)
-        coefficients, eigenvalues, before, after = found
-        return (
-            psi.replace(coefficients=coefficients, eigenvalues=eigenvalues),
-            sum(before),
-            sum(after),
+        goal = Goal(self.reduction, least / len(psi), most / len(psi), self.steps, self.unseen)
+        bases, smooth, potential = (
+            psi.basis.orbitals,
+            psi.basis.smooth(self.smooth),
+            hamiltonian.potential,
         )
+        operators, known, unseen = hamiltonian.operators(bases, psi.single, smooth), None, 0.0
+        if last and last.unseen < max(least, most * self.below_density):
+            change = replace(
+                potential, coefficients=potential.coefficients - last.potential.coefficients
+            )
+            known = list(zip(last.h_psi, change.long_waves(smooth, bases), strict=True))
+            unseen = last.unseen
+        found = diagonalize(psi.coefficients, operators, self.importances(psi), goal, known)
+        before, after = float(sum(found.first_errors)), float(sum(found.errors))
+        psi, unseen = (
+            psi.replace(coefficients=found.psi, eigenvalues=found.eigenvalues),
+            unseen + self.unseen * before,
+        )
+        return Solved(psi, found.h_psi, potential, before, after + unseen, unseen)
 
 
 def diagonalize(
-    starts: Sequence[da.Array], operators: Sequence[Operator], importances: np.ndarray, goal: Goal
-) -> tuple[Any, ...]:
-    """Each operator's lowest eigenfunctions, their eigenvalues, and the error before and after.
+    starts: Sequence[da.Array],
+    operators: Sequence[Operator],
+    importances: np.ndarray,
+    goal: Goal,
+    known: Sequence[tuple[da.Array, Operator]] | None = None,
+) -> Eigenpairs:
+    """Each operator's lowest eigenfunctions: as many as have an importance, their error's weight.
 
-    There are as many as have an importance, the weight of their error. A start may have more
-    functions than that, and need not be orthonormal.
+    A start may have more functions than that, and need not be orthonormal. H times it may be
+    `known`, as an array plus an operator on it. Problems of one chunk are solved in batches, each
+    within one task.
     """
-    problems = [(*each, goal) for each in zip(starts, operators, importances, strict=True)]
-    solved = evaluate_each("eigensolver", _davidson, problems, importances.shape[1])
-    return tuple(zip(*((psi, *rest) for psi, rest in solved), strict=True))
+    problems = list(zip(starts, operators, importances, known or [None] * len(starts), strict=True))
+    if any(x.npartitions > 1 for x in starts) or not isinstance(operators[0], Operator):
+        found = evaluate_together([_davidson(*each, goal) for each in problems])
+        return Eigenpairs(*zip(*found, strict=True))
+    sets, small, bands = [], [], importances.shape[1]
+    for batch in _batches(operators, bands):
+        solved = in_one_task("eigensolver", _solve_batch, [problems[n] for n in batch], goal)
+        small.append(defer("eigensolver", getitem, solved, -1))
+        for place, n in enumerate(np.repeat(batch, 2).tolist()):
+            like = ((bands,), starts[n].chunks[1]), starts[n].dtype
+            sets.append(assemble("eigensolver", getitem, [(solved, place)], *like))
+    sets, small = evaluate(sets, small)
+    return Eigenpairs(sets[::2], sets[1::2], *map(np.concatenate, zip(*small, strict=True)))
+
+
+def _batches(operators: Sequence[Operator], bands: int) -> list[list[int]]:
+    """Neighbours that share a potential: as many batches as cores, or a multiple of that."""
+    pw, cores = operators[0].basis.plane_waves, Layout.for_workers().cores
+    count = cores * math.ceil(len(operators) * bands * pw.size / _BATCH / cores)
+    spins = itertools.groupby(range(len(operators)), lambda n: id(operators[n].potential))
+    groups = [list(same) for _, same in spins]
+    return [
+        x[span] for x in groups for span in spans(split(len(x), math.ceil(count / len(groups))))
+    ]
+
+
+def _solve_batch(problems: list[Any], goal: Goal) -> list[Any]:
+    """psi and H psi of each problem in turn, and last the other results of all."""
+    if len(problems) == 1:
+        psi, h_psi, *rest = run_steps(_davidson(*problems[0], goal))  # type: ignore[call-arg]
+        return [psi, h_psi, [np.array([each]) for each in rest]]
+    starts, operators, importances, known = zip(*problems, strict=True)
+    operator, update = StackedOperator.of(operators, starts[0]), None
+    if known[0]:
+        products, changes = zip(*known, strict=True)
+        update = stacked(products), StackedOperator.of(changes, starts[0])
+    steps = _davidson(stacked(starts), operator, np.array(importances), update, goal)
+    psi, h_psi, *rest = run_steps(steps)
+    sizes = enumerate(operator.basis.sizes)
+    return [*(each[k, :, :size].copy() for k, size in sizes for each in (psi, h_psi)), rest]
 
 
 @dataclass(frozen=True, eq=False)
 class _Ritz:
-    """`space` is a `Subspace` on the workers, of `shape` functions and independent ones."""
+    """`space` is a `Subspace` on the workers."""
 
     space: Any
-    shape: tuple[int, int]
+    is_independent: bool
     eigenvalues: np.ndarray
     psi: da.Array
     h_psi: da.Array
@@ -98,50 +198,61 @@ class _Ritz:
 
 
 def _davidson(
-    start: da.Array, hamiltonian: Operator, importance: np.ndarray, goal: Goal
-) -> Steps[tuple[da.Array, tuple[np.ndarray, float, float]]]:
-    bands = len(importance)
-    ritz, *_ = yield from _extend(hamiltonian, np.zeros(0), [], [], start, bands)
-    first_error = float(importance @ ritz.errors)
-    target = max(min(goal.reduction * first_error, goal.most), goal.least)
+    start: Any, hamiltonian: Any, importance: np.ndarray, known: Any, goal: Goal
+) -> Steps[tuple[Any, ...]]:
+    """The fields of `Eigenpairs` for one k-point, or with a first axis over several.
+
+    Only the start needs all of H. The error of a smoothed one in the corrections enters the
+    eigenvalues in second order.
+    """
+    bands, nothing = importance.shape[-1], importance[..., :0]
+    product = (known[1] if known else hamiltonian).apply(start)
+    product = map_blocks("hamiltonian", np.add, product, known[0]) if known else product
+    ritz, *_ = yield from _extend(hamiltonian.basis, nothing, [start], [product], bands)
+    del product
+    first_error = np.vecdot(importance, ritz.errors)
+    unseen = goal.unseen * first_error
+    target = np.maximum(np.clip(goal.most, unseen, goal.reduction * first_error), goal.least)
     floor = _FLOOR[kernels.is_single(start.dtype)]
     functions: list[da.Array] = []
+    hamiltonian = hamiltonian.smoothed if goal.unseen else hamiltonian
     for _ in range(goal.steps):
         weighted = importance * ritz.errors
-        active = np.flatnonzero((weighted > target / (2 * bands)) & (ritz.errors > floor))
-        if weighted.sum() <= target or not active.size:
+        active = (weighted > target[..., None] / (2 * bands)) & (ritz.errors > floor)
+        active &= (weighted.sum(axis=-1) > target)[..., None]
+        if not (count := int(active.sum(axis=-1).max())):
             break
-        space, (size, independent) = ritz.space, ritz.shape
-        full = size + len(active) > _LARGEST_SUBSPACE * max(bands, 32) or independent < size
-        if full or not functions:
+        space, size = ritz.space, sum(each.shape[-2] for each in functions)
+        most = _LARGEST_SUBSPACE * max(bands, _FEW_BANDS)
+        if size + count > most or not ritz.is_independent or not functions:
             space, functions, h_psi = ritz.eigenvalues, [ritz.psi], [ritz.h_psi]
         arguments = (ritz.residuals, active, hamiltonian.basis.kinetic, ritz.kinetic)
-        new = map_blocks("precondition", subspace.precondition, *arguments, rows=len(active))
+        new = map_blocks("precondition", subspace.precondition, *arguments, rows=count)
+        sets = [*functions, new], [*h_psi, hamiltonian.apply(new)]
         ritz, functions, h_psi = yield from _extend(
-            hamiltonian, space, functions, h_psi, new, bands, ritz.kinetic
+            hamiltonian.basis, space, *sets, bands, ritz.kinetic
         )
-    return ritz.psi, (ritz.eigenvalues, first_error, float(importance @ ritz.errors))
+        del sets
+    return ritz.psi, ritz.h_psi, ritz.eigenvalues, first_error, np.vecdot(importance, ritz.errors)
 
 
 def _extend(
-    hamiltonian: Operator,
+    basis: OrbitalBasis,
     space: Any,
     functions: list[da.Array],
     h_psi: list[da.Array],
-    new: da.Array,
     bands: int,
     kinetic: np.ndarray | None = None,
 ) -> Steps[tuple[_Ritz, list[da.Array], list[da.Array]]]:
-    """One graph: H times the new functions, Rayleigh-Ritz, and the residuals."""
-    basis = hamiltonian.basis
-    functions, h_psi = [*functions, new], [*h_psi, hamiltonian.apply(new)]
+    """One graph: H times the last functions, which are new, Rayleigh-Ritz, and the residuals."""
+    new = functions[-1]
     projected = sum_blocks("overlap", subspace.projections, functions, h_psi)
-    single = kernels.is_single(new.dtype)
-    size, arguments = sum(map(len, functions)), (space, projected, bands, single)
+    single, size = kernels.is_single(new.dtype), sum(each.shape[-2] for each in functions)
+    arguments = (space, projected, bands, single)
     grown = on_workers("rayleigh-ritz", with_all_cores, size, subspace.extend, *arguments)
-    vectors, shape, eigenvalues = (
+    vectors, is_independent, eigenvalues = (
         then("rayleigh-ritz", attrgetter(name), grown)
-        for name in ("vectors", "frame.shape", "eigenvalues")
+        for name in ("vectors", "is_independent", "eigenvalues")
     )
     psi, products = (combine(sets, vectors, bands) for sets in (functions, h_psi))
     residuals = map_blocks("residual", subspace.residuals, psi, products, eigenvalues)
@@ -149,6 +260,6 @@ def _extend(
     energies: Any = kinetic
     if kinetic is None:
         energies = sum_blocks("kinetic", kernels.weighted_norms, psi, basis.kinetic)
-    ritz = (grown, shape, eigenvalues, psi, products, residuals, errors, energies)
+    ritz = (grown, is_independent, eigenvalues, psi, products, residuals, errors, energies)
     ritz, functions[-1], h_psi[-1] = yield ritz, new, h_psi[-1]
     return _Ritz(*ritz), functions, h_psi

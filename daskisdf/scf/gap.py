@@ -47,7 +47,7 @@ def probe_gap(hamiltonian: Hamiltonian, psi: Wavefunctions, seed: int, pools: in
     importances = np.tile(0.1 ** np.arange(GAP.bands), (len(psi), 1))
     found = diagonalize(starts, lifted, importances, Goal(0, GAP.error, 0, GAP.steps))
     shape = (min(pools, psi.basis.spins), -1)
-    bottoms = np.array(found[1])[:, 0].reshape(shape).min(axis=1)
+    bottoms = np.array(found.eigenvalues)[:, 0].reshape(shape).min(axis=1)
     return float(np.min(bottoms - tops.reshape(shape).max(axis=1)))
 
 

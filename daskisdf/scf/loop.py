@@ -44,19 +44,19 @@ def iterate_density(
     timer: Timer,
 ) -> Iterator[Iteration]:
     """Yield each iteration; the caller decides when it has converged."""
-    error, first_error = np.inf, 0.0
+    error, first_error, solved = np.inf, 0.0, None
     while True:
         with timer("potential"):
             hamiltonian = hamiltonian.at(density_in)
         with timer("eigensolver"):
-            psi, error_before, error = eigensolver.solve(hamiltonian, psi, error)
+            solved = eigensolver.solve(hamiltonian, psi, error, solved)
         with timer("density"):
-            occupations = scheme.occupy(psi)
-            psi = psi.replace(occupations=occupations.values)
+            occupations = scheme.occupy(solved.psi)
+            psi = solved.psi.replace(occupations=occupations.values)
             density_out = psi.density()
             density_mixed = mixer.mix(density_in, density_out)
-        error += mixer.error(density_in, density_out)
-        first_error = first_error or error_before
+        error = solved.error + mixer.error(density_in, density_out)
+        first_error = first_error or solved.first_error
         band_energy = np.vdot(psi.electrons, psi.eigenvalues)
         energy = float(band_energy + hamiltonian.potential.double_counting + occupations.entropy)
         yield Iteration(hamiltonian, psi, occupations, density_mixed, energy, error, first_error)

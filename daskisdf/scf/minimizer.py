@@ -64,7 +64,7 @@ class Minimizer:
         with self._timer("eigensolver"):
             operators = self.model.operators(self.model.at_reference, psi.single)
             found = diagonalize(psi.coefficients, operators, psi.electrons, Goal(0, 0, 0, steps=0))
-        return psi.replace(coefficients=found[0], eigenvalues=found[1])
+        return psi.replace(coefficients=found.psi, eigenvalues=found.eigenvalues)
 
     def iterate(
         self, hamiltonian: Hamiltonian, psi: Wavefunctions, last_round: bool

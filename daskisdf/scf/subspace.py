@@ -1,9 +1,11 @@
-"""The arithmetic of the eigensolver: Rayleigh-Ritz in a growing subspace, and residuals."""
+"""The arithmetic of the eigensolver: Rayleigh-Ritz in a growing subspace, and residuals.
+
+Every array may have a first axis over k-points. A function that is zero then stands for none.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from daskisdf.parallel import kernels
 
@@ -35,57 +37,52 @@ class Subspace:
         # Dask weighs this when it places tasks.
         return self.frame.nbytes + self.hamiltonian.nbytes + self.vectors.nbytes
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether no function was lost in rounding."""
+        return bool(np.count_nonzero(self.norms) == self.frame.any(axis=-2).sum())
+
     @classmethod
     def of_eigenfunctions(cls, eigenvalues: np.ndarray) -> "Subspace":
-        identity = np.eye(len(eigenvalues))
-        return cls(np.ones(len(eigenvalues)), identity, np.diag(eigenvalues), eigenvalues, identity)
+        ones = np.ones_like(eigenvalues)
+        identity, hamiltonian = _diagonal(ones), _diagonal(eigenvalues)
+        return cls(ones, identity, hamiltonian, eigenvalues, identity)
 
 
 def projections(sets: list[np.ndarray], h_psi: list[np.ndarray]) -> np.ndarray:
     """<sets|new> and <H sets|new>, stacked; the last set is the new one."""
-    return np.array(
-        [np.concatenate([kernels.overlap(x, sets[-1]) for x in side]) for side in (sets, h_psi)]
-    )
+    new = sets[-1]
+    sides = [[kernels.overlap(new, each) for each in side] for side in (sets, h_psi)]
+    return _adjoint(np.array([np.concatenate(side, axis=-1) for side in sides]))
 
 
 def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single: bool) -> Subspace:
     """Add functions, given their `projections`, to a subspace or to eigenfunctions."""
     old = old if isinstance(old, Subspace) else Subspace.of_eigenfunctions(old)
-    known = len(old.frame)
-    overlap, coupling = old.frame.conj().T @ projected[:, :known]
-    gram, own = (kernels.hermitian_part(matrix) for matrix in projected[:, known:])
+    known, limit = old.norms.shape[-1], _MOST_CANCELLATION[single]
+    overlap, coupling = _adjoint(old.frame) @ projected[..., :known, :]
+    gram, own = ((each + _adjoint(each)) / 2 for each in projected[..., known:, :])
     # The new functions less their part in the old subspace, without those lost in rounding.
-    norms, limit = np.concatenate([old.norms, gram.diagonal().real]), _MOST_CANCELLATION[single]
-    rest = _orthonormalizing(gram - overlap.conj().T @ overlap, norms[known:], 1 / limit)
-    overlap = overlap @ rest
-    columns = np.vstack([-old.frame @ overlap, rest])
-    sound = norms @ kernels.squared_modulus(columns) < limit
-    rest, overlap, columns = rest[:, sound], overlap[:, sound], columns[:, sound]
-    coupling, own = coupling @ rest, rest.conj().T @ own @ rest
+    norms = np.concatenate([old.norms, np.linalg.diagonal(gram).real], axis=-1)
+    rest = _orthonormalizing(gram - _adjoint(overlap) @ overlap, norms[..., known:], 1 / limit)
+    columns = np.concatenate([-old.frame @ (overlap @ rest), rest], axis=-2)
+    sizes = norms[..., None, :] @ kernels.squared_modulus(columns)
+    sound = (sizes > 0) & (sizes < limit)
+    kept = sound.reshape(-1, sound.shape[-1]).any(axis=0)
+    rest, columns = ((each * sound)[..., kept] for each in (rest, columns))
+    overlap, coupling, own = overlap @ rest, coupling @ rest, _adjoint(rest) @ own @ rest
     between = coupling - old.hamiltonian @ overlap
-    own = own - overlap.conj().T @ between - coupling.conj().T @ overlap
-    hamiltonian = np.block([[old.hamiltonian, between], [between.conj().T, own]])
-    frame = np.hstack([np.pad(old.frame, ((0, len(rest)), (0, 0))), columns])
-    working = hamiltonian.astype(kernels.precision_like(hamiltonian.dtype, single))
-    eigenvalues, vectors = scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
-    lowest = eigenvalues[:bands].astype(float), frame @ vectors[:, :bands]
+    own = own - _adjoint(overlap) @ between - _adjoint(coupling) @ overlap
+    hamiltonian = np.block([[old.hamiltonian, between], [_adjoint(between), own]])
+    below = np.zeros((*rest.shape[:-1], old.frame.shape[-1]))
+    frame = np.concatenate([np.concatenate([old.frame, below], axis=-2), columns], axis=-1)
+    eigenvalues, vectors = _eigenpairs(hamiltonian, ~frame.any(axis=-2), single)
+    lowest = eigenvalues[..., :bands].astype(float), frame @ vectors[..., :bands]
     return Subspace(norms, frame, hamiltonian, *lowest)
 
 
-def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, least: float) -> np.ndarray:
-    scale = np.divide(1, np.sqrt(norms), out=np.zeros_like(norms), where=norms > 0)
-    scaled = scale[:, None] * gram * scale
-    pivoted, invert = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (scaled,))
-    result = np.zeros((len(gram), 0), gram.dtype)
-    if scaled.diagonal().real.max() > least:
-        factor, order, rank, _ = pivoted(scaled, tol=least)
-        result = np.zeros((len(gram), rank), gram.dtype)
-        result[order[:rank] - 1] = invert(np.triu(factor[:rank, :rank]))[0]
-    return scale[:, None] * result
-
-
 def residuals(psi: np.ndarray, h_psi: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    residual = psi * kernels.matched(-eigenvalues, psi)[:, None]
+    residual = psi * kernels.matched(-eigenvalues, psi)[..., None]
     residual += h_psi
     return residual
 
@@ -99,5 +96,33 @@ def precondition(
     residual: np.ndarray, active: np.ndarray, kinetic: np.ndarray, band_kinetic: np.ndarray
 ) -> np.ndarray:
     """The `active` residuals over about H - eigenvalue, for fast waves their kinetic energy."""
-    scale = kernels.matched(np.maximum(band_kinetic[active], _SLOWEST), residual)[:, None]
-    return residual[active] / np.hypot(kernels.matched(kinetic, residual), scale)
+    order = np.argsort(~active, kind="stable")[..., : active.sum(axis=-1).max()]
+    rows = (*np.indices(order.shape, sparse=True)[:-1], order)
+    scale = np.where(active[rows], np.maximum(band_kinetic[rows], _SLOWEST), np.inf)
+    squares = (kernels.matched(x**2, residual) for x in (kinetic[..., None, :], scale[..., None]))
+    return residual[rows] * (1 / np.sqrt(np.add(*squares)))
+
+
+def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, least: float) -> np.ndarray:
+    """Its columns are zero for the combinations with less than `least` of their parts' norms."""
+    scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))[..., None]
+    values, vectors = np.linalg.eigh(scale * gram * scale.mT)
+    return scale * vectors / np.sqrt(np.where(values > least, values, np.inf))[..., None, :]
+
+
+def _eigenpairs(matrix: np.ndarray, absent: np.ndarray, single: bool) -> tuple[np.ndarray, ...]:
+    """In ascending order, with the `absent` functions last."""
+    if matrix.ndim > 2:
+        return np.linalg.eigh(matrix + _diagonal(absent * (1 + abs(matrix).sum(axis=-1).max())))
+    import scipy.linalg  # NumPy has no single precision
+
+    working = matrix.astype(kernels.precision_like(matrix.dtype, single))
+    return scipy.linalg.eigh(working, driver="evd", overwrite_a=True)
+
+
+def _adjoint(matrix: np.ndarray) -> np.ndarray:
+    return matrix.conj().mT
+
+
+def _diagonal(values: np.ndarray) -> np.ndarray:
+    return values[..., None] * np.eye(values.shape[-1])

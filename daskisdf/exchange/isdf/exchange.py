@@ -11,6 +11,7 @@ import numpy as np
 from daskisdf.basis.grid import fractional_points
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
 from daskisdf.exchange.build import Build, SpinFit
+from daskisdf.exchange.isdf.kmesh import MeshFit
 from daskisdf.exchange.isdf.rank import RANK, RankSearch
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.isdf.clustering import snap
@@ -39,6 +40,7 @@ class IsdfOptions:
     growth: float = 1.5
     less_growth: float = 1.1
     harmless: float = 0.25
+    tight: float = 1e-9  # a tolerance, in Ha per atom, below which no fit outlasts its build
     sweeps: tuple[int, int] = (10, 1)  # of K-means, at an automatic rank and in a step of dynamics
     # Of a step's sweep only this part is taken. More would lag behind the vibrations, as friction.
     relaxation: float = 0.02
@@ -71,15 +73,17 @@ class IsdfExchange:
         self._structure, self._timer, self._dynamics = structure, timer, dynamics
         self._tolerance = settings.fit_tolerance * len(structure)
         self._interaction, self._negligible = interaction, 0.0
+        self._symmetric = len(interaction.mesh.group) > 1
         self._points: np.ndarray | None = saved.get("points")
         self._placed_error: float | None = saved.get("placed_error")
         self._centres = self._carried_along(saved)
         self._search: RankSearch | None = None
         self._rank: float = saved.get("rank", settings.rank)
         if settings.rank == "auto" and self._placed_error is None:
-            self._search = RankSearch(self._tolerance)
+            self._search = RankSearch(self._tolerance, symmetric=self._symmetric)
             self._rank, self._points = self._search.rank, None
-        self._fits: list[SpinFit] = []
+        self._fits: list[Any] = []
+        self._fresh_error: float | None = None  # of the fits, with the orbitals they were made for
         self._has_built, self._last_error = False, (math.nan, math.nan)
 
     def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
@@ -92,19 +96,34 @@ class IsdfExchange:
         )
         self._negligible = (ISDF.rough_range_share if rough else ISDF.range_share) * self._tolerance
         rides = first_of_scf and self._dynamics and self._centres is not None
-        self._refit(spins, pairs, changed or rides, rides)
+        if stale := bool(self._fits) and len(self._fits) == len(spins):
+            with self._timer("fit"):
+                for fit, same, each in zip(self._fits, spins, pairs, strict=True):
+                    fit.take(same, each)
+        else:
+            self._refit(spins, pairs, changed or rides, rides)
         if first_of_scf and not (changed or rides) and self._no_longer_fits():
             logger.info("The interpolation points follow the atoms.")
             self._refit(spins, pairs)
             self._placed_error, changed = None, True
             if self._settings.rank == "auto" and not self._dynamics:
-                self._search = RankSearch(self._tolerance, self._rank)
+                self._search = RankSearch(self._tolerance, self._rank, self._symmetric)
         while self._search and not self._step_search(self._search, pairs, empty_bands):
-            if self._count(pairs, self._rank) > RANK.few_points:
+            if self._count(pairs, self._rank) > RANK.few_points and not self._symmetric:
                 break  # this build may be rough, and the next one tries the new rank
             self._refit(spins, pairs)
             changed = True
-        settled, fits = may_be_last and self._search is None, iter(self._fits)
+        if settled := may_be_last and self._search is None:
+            fresh = self._fresh_error
+            self._last_error = self._error(self._settings.probes)
+            if (
+                stale
+                and fresh
+                and self._last_error[0] > max(ISDF.growth * fresh, ISDF.harmless * self._tolerance)
+            ):
+                self._refit(spins, pairs, move=False)
+                self._last_error, changed = self._error(self._settings.probes), True
+        fits = iter(self._fits)
         k_psi = [
             array
             for same in psi.by_spin()
@@ -112,12 +131,15 @@ class IsdfExchange:
                 next(fits).apply(settled or empty_bands) if same in spins else _zeros(same)
             )
         ]
-        if settled:
-            self._last_error = self._error(self._settings.probes)
-        self._fits = []  # they are larger than the orbitals
+        if self._keeps_fits(psi):
+            for fit in self._fits:
+                fit.release()
+        else:
+            self._fits = []  # they are larger than the orbitals
         return Build(k_psi, settled, changed)
 
     def finish(self) -> tuple[float, dict[str, Any]]:
+        self._fits = []
         (error, bar), atoms = self._last_error, len(self._structure)
         corrected = self._settings.probes > 0
         self._placed_error = error if self._placed_error is None else self._placed_error
@@ -137,11 +159,16 @@ class IsdfExchange:
         saved = {"rank": self._rank, "points": self._points, "placed_error": self._placed_error}
         return saved | (riding if self._centres is not None else {})
 
+    def _keeps_fits(self, psi: Wavefunctions) -> bool:
+        """Theta of a mesh is small, and fits the later orbitals of an SCF about as well."""
+        tight = (self._settings.tolerance or math.inf) < ISDF.tight or not psi.single
+        known = self._fresh_error is not None and self._search is None
+        return self._kind is MeshFit and known and not tight
+
     def _carried_along(self, saved: Mapping[str, Any]) -> np.ndarray | None:
         """The saved centres of K-means, moved as the atoms have moved since."""
         pw, positions = self._interaction.pairs, self._structure.positions
-        symmetric = len(self._interaction.mesh.group) > 1
-        if "points" not in saved or self._settings.points == "qrcp" or symmetric:
+        if "points" not in saved or self._settings.points == "qrcp" or self._symmetric:
             return None
         if "centres" not in saved:
             return fractional_points(pw.shape, saved["points"]) @ pw.cell
@@ -154,7 +181,7 @@ class IsdfExchange:
         move: bool = True,
         rides: bool = False,
     ) -> None:
-        self._fits = []
+        self._fits, self._fresh_error = [], None
         if move or self._points is None:
             with self._timer("interpolation points"):
                 self._points = self._choose_points(pairs, rides)
@@ -168,7 +195,7 @@ class IsdfExchange:
     def _choose_points(self, pairs: list[Pairs], rides: bool) -> np.ndarray:
         settings, pw, start = self._settings, self._interaction.pairs, self._centres
         count = len(start) if rides and start is not None else self._count(pairs, self._rank)
-        grid = self._interaction.grid if len(self._interaction.mesh.group) > 1 else None
+        grid = self._interaction.grid if self._symmetric else None
         if settings.points == "qrcp":
             orbits = grid.first[grid.order] if grid else None
             columns = np.concatenate([qrcp_points(p, count, settings.seed, orbits) for p in pairs])
@@ -194,7 +221,8 @@ class IsdfExchange:
         """Whether this rank is the one. If not, the next build has another, and new points."""
         error, count = self._error(ISDF.probes)[0], self._count(pairs, self._rank)
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / len(self._structure))
-        few, at_limit = count <= RANK.few_points, count == self._count(pairs, math.inf)
+        few = count <= RANK.few_points and not self._symmetric
+        at_limit = count == self._count(pairs, math.inf)
         if search.accepts(error * search.margin(error, few, empty_bands), few, at_limit):
             self._search = None
             return True
@@ -215,6 +243,7 @@ class IsdfExchange:
         probes = probes or ISDF.probes
         with self._timer("probes"):
             samples = np.sum([fit.residuals(probes, self._settings.seed) for fit in self._fits], 0)
+        self._fresh_error = self._fresh_error or float(samples.mean())
         return float(samples.mean()), float(samples.std(ddof=1) / math.sqrt(probes))
 
 

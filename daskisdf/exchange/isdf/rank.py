@@ -7,6 +7,10 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class RankOptions:
     first: float = 6.0
+    # Points that come in orbits cost little and meet a rank only roughly, so that search starts
+    # high, aims further, and never goes down.
+    first_with_symmetry: float = 12.0
+    aim_with_symmetry: float = 0.5
     step: float = 0.25
     power: float = 5.2  # the error falls about as this power of the rank, in solids and molecules
     aim: float = 0.85  # of the tolerance, so that the second try is usually the last
@@ -30,9 +34,12 @@ RANK = RankOptions()
 class RankSearch:
     """Try `rank`, and tell `accepts` its error; if it is refused, `rank` is the next try."""
 
-    def __init__(self, tolerance: float, rank: float = RANK.first) -> None:
-        self.rank, self._tolerance = rank, tolerance
-        self._too_low, self._tries = False, 0
+    def __init__(
+        self, tolerance: float, rank: float | None = None, symmetric: bool = False
+    ) -> None:
+        self.rank = rank or (RANK.first_with_symmetry if symmetric else RANK.first)
+        self._aim = RANK.aim_with_symmetry if symmetric else RANK.aim
+        self._tolerance, self._too_low, self._tries = tolerance, symmetric, 0
 
     def margin(self, error: float, few: bool, empty_bands: bool) -> float:
         """The factor by which `error`, at the present rank, is overstated for the forces' sake."""
@@ -44,7 +51,7 @@ class RankSearch:
     def accepts(self, error: float, few: bool, at_limit: bool) -> bool:
         """`few` says that the points are, and `at_limit` that a higher rank would bring no more."""
         self._tries += 1
-        factor = (max(error, 0) / (RANK.aim * self._tolerance)) ** (1 / RANK.power)
+        factor = (max(error, 0) / (self._aim * self._tolerance)) ** (1 / RANK.power)
         wanted = RANK.step * math.ceil(self.rank * min(max(factor, 0.5), 4) / RANK.step)
         if error > self._tolerance * (RANK.slack if self._too_low and not few else 1):
             if not at_limit:

@@ -81,10 +81,14 @@ class AxisByAxis:
         return values.reshape(-1, 2, *trailing)[self._held]
 
 
-def phases(kpoints: np.ndarray, shape: Shape, points: np.ndarray) -> np.ndarray:
+def phases(
+    kpoints: np.ndarray, shape: Shape, points: np.ndarray, dtype: DTypeLike = complex
+) -> np.ndarray:
     """exp(ikr) for each k-point, at flat grid indices."""
     first, second, third = (
-        np.exp(2j * np.pi / length * np.outer(k, np.arange(length))).take(steps, axis=1)
+        np.exp(2j * np.pi / length * np.outer(k, np.arange(length)))
+        .astype(dtype)
+        .take(steps, axis=1)
         for k, length, steps in zip(kpoints.T, shape, np.unravel_index(points, shape), strict=True)
     )
     return first * second * third

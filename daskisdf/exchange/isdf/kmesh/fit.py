@@ -6,7 +6,7 @@ over k' is then a convolution, and a build costs in proportion to the number of 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import getitem
 from typing import Any
 
@@ -19,7 +19,7 @@ from daskisdf.exchange.isdf.kmesh import kernels, sampling
 from daskisdf.exchange.isdf.kmesh.bloch import Stacking
 from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
 from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
-from daskisdf.exchange.isdf.kmesh.unfolding import whole_vectors
+from daskisdf.exchange.isdf.kmesh.unfolding import unfolded_fields, whole_vectors
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients
 from daskisdf.isdf.fit import Fit
@@ -38,6 +38,7 @@ from daskisdf.parallel.graph import (
     map_blocks,
     sum_blocks,
 )
+from daskisdf.parallel.kernels import is_single
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 
 _DRAWS_AT_ONCE = 128
@@ -79,23 +80,20 @@ class MeshFit:
         interaction: Interaction,
         layout: Layout,
     ) -> None:
-        self._by_kpoint, self._interaction, self._layout = by_kpoint, interaction, layout
-        mesh, grid = interaction.mesh, interaction.grid
-        sources = np.array([by_kpoint[k].sources for k in mesh.images(mesh.halved.kpoints).sources])
-        right = mesh.halved.weights.repeat(by_kpoint[0].bands)
-        weights = kernels.Weights(interaction, abs(sources).ravel() * right, right)
-        self._sources = kernels.Weights(interaction, sources.ravel() * right, right)
+        self._interaction, self._layout, grid = interaction, layout, interaction.grid
         points = grid.order[np.sort(grid.places[points])]
         self._tiles = [points[x] for x in spans(grid.lengths(points, layout.tiles(len(points))))]
-        fit = _factorize(pairs, self._tiles, weights)
-        self._samples, self._values, self._parts = (
-            fit.samples,
-            pairs.values,
-            _parts(by_kpoint, interaction, layout),
-        )
+        norms = pairs.norms()
+        self._balance = [balancing(norms[tile]) for tile in self._tiles]
+        self._wheres = [grid.order[span] for span in spans(pairs.values.chunks[1])]
+        self._wedges = tuple(len(grid.orbits(where).wedge) for where in self._wheres)
+        self._single = is_single(pairs.values.dtype)
+        self._kept: dict[tuple[int, int], tuple[da.Array, list[da.Array]]] = {}
+        self.take(by_kpoint, pairs)
+        weights = replace(self._sources, left=abs(self._sources.left))
+        fit = self._factorize(pairs, weights)
         if fit.amplification > SINGLE_PRECISION_LIMIT:
-            self._values = evaluate(with_precision(pairs.values, single=False))
-        self._where = EachBlock(grid.order[span] for span in spans(pairs.values.chunks[1]))
+            self._values, self._single = evaluate(with_precision(pairs.values, False)), False
         self._vectors: list[da.Array] = evaluate(self._solve(fit, weights))
 
     @staticmethod
@@ -108,34 +106,46 @@ class MeshFit:
         values = evaluate(stacking.stacked())
         return MeshPairs(values, left.ravel(), right.ravel(), True, interaction)
 
+    def take(self, by_kpoint: Sequence[Orbitals], pairs: Pairs) -> None:
+        """Interpolate the pairs of these orbitals, which may be later ones than were fitted."""
+        mesh, places = self._interaction.mesh, self._interaction.grid.places
+        sources = [by_kpoint[k].sources for k in mesh.images(mesh.halved.kpoints).sources]
+        right = mesh.halved.weights.repeat(by_kpoint[0].bands)
+        self._sources = kernels.Weights(self._interaction, np.ravel(sources) * right, right)
+        tiles = zip(self._tiles, self._balance, strict=True)
+        samples = [sample(pairs.values, places[tile], np.sqrt(factor)) for tile, factor in tiles]
+        self._values, self._samples = evaluate(with_precision(pairs.values, self._single), samples)
+        self._by_kpoint = by_kpoint
+
+    def release(self) -> None:
+        """Free the orbitals, until the next are taken."""
+        del self._values, self._samples, self._by_kpoint
+
     def apply(self, robust: bool = True) -> list[da.Array]:
         """K times the orbitals of each k-point, with a second-order error between the orbitals."""
-        values = self._values
+        values, interaction, where = self._values, self._interaction, EachBlock(self._wheres)
         on_grid: Any = None
         at_points: list[da.Array | None] = [None] * len(self._tiles)
-        transfers = len(transfers_of(self._interaction).vectors)
-        for vectors, samples, points in self._batches(transfers):
-            cuts, first = vectors.chunks[0], points[self._interaction.grid.orbits(points).wedge]
-            arguments = [(vectors, first[span], self._interaction) for span in spans(cuts)]
-            chunks = (tuple(transfers * cut for cut in cuts), vectors.chunks[1])
-            fields = assemble("poisson", kernels.potentials, arguments, chunks, values.dtype)
-            fields = by_row(fields, values.chunks[1])
-            inputs = (values, self._where, fields, samples, points, self._sources, on_grid)
-            on_grid = map_blocks("exchange", kernels.add_exchange, *inputs)
-            for n, tile in enumerate(self._tiles * robust):
-                means = sum_blocks("exchange", projected, fields, self._vectors[n])
-                small = (
-                    self._samples[n],
-                    tile,
-                    means,
-                    samples,
-                    points,
-                    self._sources,
-                    at_points[n],
-                )
+        size = len(transfers_of(interaction).ties) * sum(self._wedges) * values.dtype.itemsize
+        keep = size * sum(map(len, self._tiles)) < self._layout.chunk_bytes
+        for tile, span in self._batches():
+            fields, means = self._kept.get((tile, span.start)) or self._potentials(tile, span)
+            samples = defer(
+                "sample", getitem, tiled.whole(self._samples[tile]), (slice(None), span)
+            )
+            sources = (samples, self._tiles[tile][span], self._sources)
+            on_grid = map_blocks(
+                "exchange", kernels.add_exchange, values, where, fields, *sources, on_grid
+            )
+            for n, points in enumerate(self._tiles * robust):
+                small = (self._samples[n], points, means[n], *sources, at_points[n])
                 at_points[n] = map_blocks("exchange", kernels.add_exchange, *small)
-            on_grid, at_points = evaluate(on_grid, at_points)
-        stacking = Stacking(self._by_kpoint, self._interaction.grid, self._parts)
+            kept = {(tile, span.start): (fields, means)} if keep and robust else {}
+            on_grid, at_points, held = evaluate(on_grid, at_points, list(kept.values()))
+            self._kept.update(zip(kept, held, strict=True))
+        stacking = Stacking(
+            self._by_kpoint, interaction.grid, _parts(self._by_kpoint, interaction, self._layout)
+        )
         return evaluate(stacking.unstacked(self._robust(on_grid, at_points) if robust else on_grid))
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
@@ -154,13 +164,46 @@ class MeshFit:
         scale = self._interaction.q_mesh.size * sum(each.weight for each in self._by_kpoint) / 2
         return scale * energies.reshape(probes, -1).mean(axis=1)
 
+    def _factorize(self, pairs: Pairs, weights: kernels.Weights) -> Fit:
+        samples, tiles = self._samples, self._tiles
+
+        def gram(i: int, j: int) -> da.Array:
+            parts = self._interaction.grid.lengths(
+                tiles[i], split(len(tiles[i]), self._layout.cores // len(tiles))
+            )
+            rows = [
+                (defer("sample", getitem, tiled.whole(samples[i]), (slice(None), x)), tiles[i][x])
+                for x in spans(parts)
+            ]
+            pieces = [
+                defer(
+                    "quasi-density",
+                    kernels.gram_tile,
+                    tiled.whole(samples[j]),
+                    tiles[j],
+                    *x,
+                    weights,
+                )
+                for x in rows
+            ]
+            chunks = ((len(tiles[i]),), (len(tiles[j]),))
+            return assemble("quasi-density", np.concatenate, [(pieces,)], chunks, float)
+
+        factor = tiled.cholesky([[gram(i, j) for j in range(i + 1)] for i in range(len(tiles))])
+        sizes = [defer("cholesky", np.linalg.norm, tiled.whole(row[-1])) for row in factor]
+        factor, sizes = evaluate(factor, sizes)
+        amplification = np.linalg.norm(sizes) / math.sqrt(sum(map(len, tiles)))
+        return Fit(pairs, samples, self._balance, factor, float(amplification))
+
     def _solve(self, fit: Fit, weights: kernels.Weights) -> list[da.Array]:
         """The tiles of Theta, which is fitted on the wedge alone."""
-        values, grid, wheres = self._values, self._interaction.grid, self._where.values
-        dtype, wedges = (
-            np.finfo(values.dtype).dtype,
-            tuple(len(grid.orbits(x).wedge) for x in wheres),
+        values, grid, wheres, wedges = (
+            self._values,
+            self._interaction.grid,
+            self._wheres,
+            self._wedges,
         )
+        dtype = np.finfo(values.dtype).dtype
         sides = [
             assemble(
                 "quasi-density",
@@ -191,26 +234,53 @@ class MeshFit:
         twice = defer("overlap", add, *(defer("overlap", matrices, *each) for each in tiles))
         return map_blocks("exchange", corrected, on_grid, values, once, twice, values.shape[1])
 
-    def _batches(self, transfers: int) -> Iterator[tuple[da.Array, Delayed, np.ndarray]]:
-        """Theta by band at the first of each orbit, and the orbits' samples and points.
-
-        There are as many at once as the potentials allow.
-        """
-        values, grid = self._values, self._interaction.grid
+    def _batches(self) -> Iterator[tuple[int, slice]]:
+        """A tile and some of its orbits: as many at once as their potentials allow."""
+        values, transfers = self._values, len(transfers_of(self._interaction).vectors)
         size = transfers * values.shape[1] * values.dtype.itemsize
         most = max(1, int(self._layout.chunk_bytes / (2 * size))) * values.npartitions
-        for vectors, samples, points in zip(self._vectors, self._samples, self._tiles, strict=True):
-            firsts = grid.orbits(points).wedge
-            edges = [*firsts, len(points)]
-            for orbits in spans(split(len(firsts), math.ceil(len(firsts) / most))):
-                span, rows = slice(edges[orbits.start], edges[orbits.stop]), firsts[orbits]
-                some = map_blocks("exchange", getitem, vectors, rows, rows=len(rows))
-                at_points = defer("sample", getitem, tiled.whole(samples), (slice(None), span))
-                yield by_band(some), at_points, points[span]
+        for tile, points in enumerate(self._tiles):
+            edges = [*self._interaction.grid.orbits(points).wedge.tolist(), len(points)]
+            for orbits in spans(split(len(edges) - 1, math.ceil((len(edges) - 1) / most))):
+                yield tile, slice(edges[orbits.start], edges[orbits.stop])
+
+    def _potentials(self, tile: int, span: slice) -> tuple[da.Array, list[da.Array]]:
+        """Those of a batch's points at the wedge, and projected on each tile of Theta.
+
+        Only the first point of each orbit has a Poisson solve.
+        """
+        interaction, points, dtype = self._interaction, self._tiles[tile][span], self._values.dtype
+        transfers, orbits = transfers_of(interaction), interaction.grid.orbits
+        firsts = orbits(points).wedge
+        vectors = by_band(
+            map_blocks(
+                "poisson", getitem, self._vectors[tile], span.start + firsts, rows=len(firsts)
+            )
+        )
+        arguments = [(vectors, points[firsts[x]], interaction) for x in spans(vectors.chunks[0])]
+        chunks = (tuple(len(transfers.vectors) * x for x in vectors.chunks[0]), vectors.chunks[1])
+        solved = assemble("poisson", kernels.potentials, arguments, chunks, dtype)
+        solved = by_row(solved, self._values.chunks[1])
+
+        def unfolded(source: Any, wheres: list[np.ndarray]) -> da.Array:
+            calls = [(source, where, points, interaction) for where in wheres]
+            wedges = tuple(len(orbits(where).wedge) for where in wheres)
+            return assemble(
+                "poisson",
+                unfolded_fields,
+                calls,
+                ((len(points) * len(transfers.ties),), wedges),
+                dtype,
+            )
+
+        means = (sum_blocks("exchange", projected, solved, each) for each in self._vectors)
+        return unfolded(solved, self._wheres), [
+            unfolded(x, [y]) for x, y in zip(means, self._tiles, strict=True)
+        ]
 
     def _probe(self, coefficients: Delayed, draws: sampling.Draws) -> np.ndarray:
         shared = (coefficients, draws, self._interaction)
-        arguments = (self._values, self._where, *shared)
+        arguments = (self._values, EachBlock(self._wheres), *shared)
         products = map_blocks(
             "probes", sampling.probe_products, *arguments, rows=len(draws.transfers)
         )
@@ -232,23 +302,3 @@ def _parts(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layo
     bands, itemsize = by_kpoint[0].bands, by_kpoint[0].coefficients.dtype.itemsize
     widest = max(len(by_kpoint) * bands, *layout.tiles(30 * bands))
     return layout.parts(widest * interaction.pairs.points, itemsize)
-
-
-def _factorize(pairs: Pairs, tiles: list[np.ndarray], weights: kernels.Weights) -> Fit:
-    norms = pairs.norms()
-    balance = [balancing(norms[tile]) for tile in tiles]
-    samples = [
-        sample(pairs.values, weights.interaction.grid.places[tile], np.sqrt(factor))
-        for tile, factor in zip(tiles, balance, strict=True)
-    ]
-
-    def gram(i: int, j: int) -> da.Array:
-        arguments = (samples[j], tiles[j], samples[i], tiles[i], weights)
-        chunks = ((len(tiles[i]),), (len(tiles[j]),))
-        return assemble("quasi-density", kernels.gram_tile, [arguments], chunks, float)
-
-    factor = tiled.cholesky([[gram(i, j) for j in range(i + 1)] for i in range(len(tiles))])
-    sizes = [defer("cholesky", np.linalg.norm, tiled.whole(row[-1])) for row in factor]
-    samples, factor, sizes = evaluate(samples, factor, sizes)
-    amplification = np.linalg.norm(sizes) / math.sqrt(sum(map(len, tiles)))
-    return Fit(pairs, samples, balance, factor, float(amplification))

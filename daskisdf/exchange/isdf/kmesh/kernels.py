@@ -16,7 +16,7 @@ from daskisdf.basis.kpoints import KPoints
 from daskisdf.exchange.isdf.kmesh.bloch import reordered
 from daskisdf.exchange.isdf.kmesh.cells import as_parts, as_real_matrix, cells_of, phases
 from daskisdf.exchange.isdf.kmesh.transfers import kernels_of, transfers_of
-from daskisdf.exchange.isdf.kmesh.unfolding import applied, unfolded, unfolded_fields
+from daskisdf.exchange.isdf.kmesh.unfolding import applied, unfolded
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.isdf.kernels import RIDGE
 from daskisdf.parallel.kernels import matched
@@ -79,7 +79,7 @@ def pair_overlaps(
     mesh, orbits = interaction.mesh.halved, interaction.grid.orbits(where)
     kept = orbits.wedge if on_wedge else slice(None)
     values, where = unfolded(values, interaction.mesh, orbits, kept), where[kept]
-    samples = unfolded(samples, interaction.mesh, interaction.grid.orbits(points), slice(None))
+    samples = unfolded(samples, interaction.mesh, interaction.grid.orbits(points))
     vectors = transfers.vectors[transfers.ties.ravel()]
     waves = [phases(vectors, interaction.pairs.shape, x) for x in (where, points)]
     weights = transfers.mesh.weights[:, None] * transfers.shares
@@ -145,7 +145,7 @@ def add_exchange(
 ) -> np.ndarray:
     """(K psi_jk)(r) = -sum_mu psi_jk(r_mu) sum_R exp(-ikR) P V (r + R, mu), added to `total`.
 
-    `fields` are the `potentials` of the first of each orbit of `points`.
+    `fields` are the `potentials` of the `points` at the wedge.
     """
     interaction, transfers = pairs.interaction, transfers_of(pairs.interaction)
     orbits, sources = map(interaction.grid.orbits, (where, points))
@@ -154,8 +154,8 @@ def add_exchange(
         transfers.vectors[: len(transfers.ties)], interaction.pairs.shape, where[orbits.wedge]
     )
     waves = matched(waves * transfers.mesh.weights[:, None], values)
-    fields = unfolded_fields(fields, orbits, sources, interaction)
-    at_points = unfolded(samples, interaction.mesh, sources, slice(None))
+    fields = fields.reshape(len(points), *waves.shape)
+    at_points = unfolded(samples, interaction.mesh, sources)
     density = DensityMatrix(mesh, wedge, at_points, pairs.left)
     of_kpoints, of_transfers = (cells_of(x, values.real.dtype) for x in (mesh, transfers.mesh))
     kernel = np.empty((len(mesh.kpoints), len(points), wedge.shape[1]), values.dtype)

@@ -8,7 +8,6 @@ import numpy as np
 from daskisdf.exchange.isdf.kmesh.cells import phases
 from daskisdf.exchange.isdf.kmesh.kernels import spectra
 from daskisdf.exchange.isdf.kmesh.transfers import kernels_of, transfers_of
-from daskisdf.exchange.isdf.kmesh.unfolding import turned
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.parallel import kernels
 
@@ -55,15 +54,26 @@ def probe_products(
     values, mesh = values.reshape(*coefficients.shape[:2], -1), interaction.mesh
     coefficients = kernels.matched(coefficients, values)
     images, columns = mesh.images(draws.kpoints.reshape(-1, 3)), draws.columns.ravel()
-    mixtures = np.empty((len(columns), 1, len(where)), values.dtype)
+    mixtures, orbits = (
+        np.empty((len(columns), len(where)), values.dtype),
+        interaction.grid.orbits(where),
+    )
     for k in np.unique(images.sources):
-        own = images.sources == k
-        mixtures[own, 0] = coefficients[k][:, columns[own]].T @ values[k]
-    mixtures = turned(mixtures, mesh, images, interaction.grid.orbits(where), slice(None))
-    first, second = np.split(mixtures[:, 0], 2)
+        own = np.flatnonzero(images.sources == k)
+        mixed = coefficients[k][:, columns[own]].T @ values[k]
+        if len(mesh.group) > 1:
+            for row, operation in zip(mixed, images.operations[own], strict=True):
+                row[:] = row.take(orbits.images[operation])
+            waves = kernels.matched(np.exp(2j * np.pi * (orbits.cells @ mesh.kpoints[k])), values)
+            mixed *= waves.take(orbits.wraps[images.operations[own]])
+        mixtures[own] = mixed
+    np.conjugate(mixtures, out=mixtures, where=images.signs[:, None] < 0)
+    first, second = np.split(mixtures, 2)
     used, transfers = np.unique(draws.transfers, return_inverse=True)
-    waves = phases(-transfers_of(interaction).vectors[used], interaction.pairs.shape, where)
-    return first * second.conj() * kernels.matched(waves, values)[transfers]
+    waves = phases(
+        -transfers_of(interaction).vectors[used], interaction.pairs.shape, where, values.dtype
+    )
+    return first * second.conj() * waves[transfers]
 
 
 def unfitted(

@@ -6,7 +6,7 @@ numbers, and so a build gains the order of the group.
 
 import numpy as np
 
-from daskisdf.basis.kpoints import Images, KPoints
+from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.orbits import Orbits
 from daskisdf.exchange.isdf.kmesh.cells import phases
 from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
@@ -15,33 +15,35 @@ from daskisdf.parallel.kernels import matched
 
 
 def turned(
-    values: np.ndarray, mesh: KPoints, images: Images, orbits: Orbits, columns: np.ndarray | slice
+    values: np.ndarray,
+    kpoint: np.ndarray,
+    operations: np.ndarray,
+    signs: np.ndarray,
+    orbits: Orbits,
+    columns: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
-    """psi(R x + t) or its conjugate at some `columns`, for one set of Bloch functions per image."""
-    if len(mesh.group) > 1:
-        places = orbits.images[:, columns][images.operations]
-        values = np.take_along_axis(values, places[:, None], axis=2)
-        values *= matched(_wraps(mesh, images, orbits.cells[:, columns]), values)[:, None]
-    return np.conjugate(values, out=values, where=images.signs[:, None, None] < 0)
+    """psi(R x + t), or for a sign of -1 its conjugate, by band, operation and column."""
+    waves = matched(np.exp(2j * np.pi * (orbits.cells @ kpoint)), values)
+    result = values.take(orbits.images[:, columns][operations], axis=-1)
+    result *= waves.take(orbits.wraps[:, columns][operations])
+    result.imag *= matched(signs[:, None] * 1.0, values)
+    return result
 
 
 def unfolded(
-    values: np.ndarray, mesh: KPoints, orbits: Orbits, columns: np.ndarray | slice
+    values: np.ndarray, mesh: KPoints, orbits: Orbits, columns: np.ndarray | slice = slice(None)
 ) -> np.ndarray:
     """Bloch functions at some `columns`, with rows over bands within one of each k and -k."""
     if len(mesh.group) == 1:
         return values
-    images = mesh.images(mesh.halved.kpoints)
+    images, width = mesh.images(mesh.halved.kpoints), len(orbits.where[columns])
     values = values.reshape(len(mesh.kpoints), -1, values.shape[1])
-    stars = np.empty(
-        (len(images.sources), values.shape[1], len(orbits.where[columns])), values.dtype
-    )
-    for source, own in enumerate(values):
+    stars = np.empty((len(images.sources), values.shape[1], width), values.dtype)
+    for source, (kpoint, own) in enumerate(zip(mesh.kpoints, values, strict=True)):
         star = np.flatnonzero(images.sources == source)
-        stars[star] = own[:, orbits.images[images.operations[star]][:, columns]].swapaxes(0, 1)
-    stars *= matched(_wraps(mesh, images, orbits.cells[:, columns]), stars)[:, None]
-    np.conjugate(stars, out=stars, where=images.signs[:, None, None] < 0)
-    return stars.reshape(-1, stars.shape[2])
+        how = (images.operations[star], images.signs[star], orbits, columns)
+        stars[star] = turned(own, kpoint, *how).swapaxes(0, 1)
+    return stars.reshape(-1, width)
 
 
 def whole_vectors(
@@ -59,34 +61,35 @@ def whole_vectors(
 
 
 def unfolded_fields(
-    fields: np.ndarray, columns: Orbits, rows: Orbits, interaction: Interaction
+    fields: np.ndarray, where: np.ndarray, points: np.ndarray, interaction: Interaction
 ) -> np.ndarray:
     """The potentials of all points at the wedge, by point and q, from those of each orbit's first.
 
     Each q's vectors are averaged, as periodic parts that belong to its first vector.
     """
     transfers, shape = transfers_of(interaction), interaction.pairs.shape
-    fields = fields.reshape(len(rows.wedge), len(transfers.vectors), -1)
     if len(interaction.mesh.group) == 1:
         return fields
+    columns, rows = map(interaction.grid.orbits, (where, points))
+    fields = fields.reshape(len(rows.wedge), len(transfers.vectors), -1)
     origins, count = phases(transfers.vectors, shape, rows.where).T, len(transfers.ties)
     waves = matched(phases(transfers.vectors, shape, columns.where[columns.wedge]), fields)
     shares = np.bincount(transfers.ties.ravel() + 1, transfers.shares.ravel())[1:]
     result = np.empty((len(rows.where), count, len(columns.wedge)), fields.dtype)
     for operation in np.unique(rows.operations):
-        points = np.flatnonzero(rows.operations == operation)
-        owners, vectors = rows.owners[points], transfers.turned[operation]
+        alike = np.flatnonzero(rows.operations == operation)
+        owners, vectors = rows.owners[alike], transfers.turned[operation]
         places = columns.images[operation, columns.wedge]
         some = np.array([fields[owner].take(places, axis=1)[vectors] for owner in owners])
         before, opposite = origins[rows.wedge[owners]][:, vectors], transfers.signs[operation] < 0
         np.conjugate(some, out=some, where=opposite[:, None])
         before = np.where(opposite, before.conj(), before)
-        some *= matched(shares * before * origins[points].conj(), some)[..., None]
+        some *= matched(shares * before * origins[alike].conj(), some)[..., None]
         for others in transfers.ties.T[1:]:
             tied = np.flatnonzero(others >= 0)
             some[:, tied] += some[:, others[tied]] * (waves[others[tied]] * waves[tied].conj())
-        result[points] = some[:, :count]
-    return result
+        result[alike] = some[:, :count]
+    return result.reshape(-1, result.shape[2])
 
 
 def applied(
@@ -100,26 +103,17 @@ def applied(
     if (order := len(mesh.group)) == 1:
         return samples @ kernel
     result = np.empty((*samples.shape[:2], len(columns.where)), kernel.dtype)
-    back = mesh.group.inverses[columns.operations]
-    for source, (kpoint, own) in enumerate(zip(mesh.kpoints, samples, strict=True)):
+    back, wedge = mesh.group.inverses[columns.operations], columns.wedge[columns.owners]
+    places, wraps = back * len(columns.wedge) + columns.owners, columns.wraps[back, wedge]
+    for kpoint, own, total in zip(mesh.kpoints, samples, result, strict=True):
         held = mesh.halved.images(kpoint @ mesh.group.rotations)
-        images = Images(np.full(order, source), np.arange(order), held.signs)
-        sets = turned(np.broadcast_to(own, (order, *own.shape)), mesh, images, rows, slice(None))
-        products = np.empty((order, len(own), kernel.shape[2]), kernel.dtype)
+        sets = turned(own, kpoint, np.arange(order), held.signs, rows).swapaxes(0, 1)
+        products = np.empty((len(own), order, kernel.shape[2]), kernel.dtype)
         for place in np.unique(held.sources):
-            alike = held.sources == place
-            products[alike] = np.tensordot(sets[alike], kernel[place], axes=1)
-        np.conjugate(products, out=products, where=held.signs[:, None, None] < 0)
-        wraps = np.exp(-2j * np.pi * (columns.cells[back, columns.wedge[columns.owners]] @ kpoint))
-        np.multiply(products[back, :, columns.owners].T, matched(wraps, own), out=result[source])
+            alike = np.flatnonzero(held.sources == place)
+            product = sets[alike].reshape(-1, sets.shape[2]) @ kernel[place]
+            products[:, alike] = product.reshape(len(alike), len(own), -1).swapaxes(0, 1)
+        products.imag *= matched(held.signs[:, None] * 1.0, own)
+        waves = matched(np.exp(-2j * np.pi * (columns.cells @ kpoint)), own)
+        np.multiply(products.reshape(len(own), -1).take(places, axis=1), waves[wraps], out=total)
     return result
-
-
-def _wraps(mesh: KPoints, images: Images, cells: np.ndarray) -> np.ndarray:
-    """exp(ikL) by image and point, where the point's image lies in the cell L."""
-    low = int(cells.min())
-    steps, kpoints = np.arange(low, cells.max() + 1), mesh.kpoints[images.sources]
-    factors = np.exp(2j * np.pi * kpoints[..., None] * steps)
-    places = np.moveaxis(cells - low, 2, 0)[:, images.operations]
-    first, second, third = (np.take_along_axis(factors[:, n], places[n], 1) for n in range(3))
-    return first * second * third
