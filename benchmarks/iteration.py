@@ -15,7 +15,7 @@ from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.isdf.patches import Boxes
 from daskisdf.parallel.execution import one_blas_thread
 from daskisdf.progress import Timer
-from daskisdf.scf.davidson import Davidson
+from daskisdf.scf.eigensolver import Davidson
 from daskisdf.scf.guess import atomic_density
 from daskisdf.scf.minimizer import Minimizer
 from daskisdf.scf.outer import DefectLoop

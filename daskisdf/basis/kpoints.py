@@ -1,7 +1,7 @@
 """Regular meshes of k-points, reduced by time reversal and the crystal's symmetry."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -47,10 +47,10 @@ class KPoints:
     def is_gamma(self) -> bool:
         return self.size == 1 and not any(self.shift)
 
-    @cached_property
+    @property
     def halved(self) -> "KPoints":
         """The mesh with one of each pair k and -k."""
-        return KPoints(self.shape, self.shift) if len(self.symmetry) > 1 else self
+        return plain_mesh(self.shape, self.shift)
 
     @cached_property
     def group(self) -> Symmetry:
@@ -99,3 +99,6 @@ class KPoints:
         first = np.unique(places, return_index=True)[1]
         reversed_, operations, sources = np.unravel_index(first, places.shape)
         return Images(sources, operations, 1 - 2 * reversed_)
+
+
+plain_mesh = lru_cache(maxsize=16)(KPoints)

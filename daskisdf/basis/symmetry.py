@@ -13,6 +13,7 @@ from daskisdf.structure import Structure
 PRECISION = 1e-4
 # Fractional translations that differ by less are the same.
 _SAME = 1e-4
+_LARGE_CELL = 100
 # Turns Miller indices into one integer, which changes its sign with them.
 _KEY = np.array([2**40, 2**20, 1])
 
@@ -86,15 +87,28 @@ def space_group(structure: Structure) -> tuple[int, Symmetry]:
 
     A supercell keeps a subgroup without pure translations, which would remove no k-point.
     """
+    arrays = (structure.cell, structure.fractional, structure.moments.round(6) + 0.0)
+    return _space_group(structure.symbols, *(each.astype(float).tobytes() for each in arrays))
+
+
+@lru_cache(maxsize=4)
+def _space_group(symbols: tuple[str, ...], *arrays: bytes) -> tuple[int, Symmetry]:
     import spglib
 
-    kinds = zip(structure.symbols, structure.moments.round(6), strict=True)
-    numbers = np.unique([f"{symbol} {moment + 0.0}" for symbol, moment in kinds], False, True)[1]
+    cell, sites, moments = (
+        np.frombuffer(x).reshape(-1, n) for x, n in zip(arrays, (3, 3, 1), strict=True)
+    )
+    labels = [
+        np.unique(symbols, return_inverse=True)[1],
+        moments,
+        surroundings(cell, sites, PRECISION),
+    ]
+    numbers = np.unique(np.column_stack(labels), return_inverse=True, axis=0)[1].ravel()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of how it reports a failure
         try:
             found = spglib.get_symmetry_dataset(
-                (structure.cell, structure.fractional, numbers),  # type: ignore[arg-type]
+                (cell, sites, numbers),  # type: ignore[arg-type]
                 PRECISION,
             )
         except spglib.SpglibError:
@@ -102,6 +116,22 @@ def space_group(structure: Structure) -> tuple[int, Symmetry]:
     if found is None:
         return 1, Symmetry()
     return int(found.number), _without_translations(found.rotations, found.translations)
+
+
+def surroundings(cell: np.ndarray, sites: np.ndarray, precision: float) -> np.ndarray:
+    """A label that equivalent atoms share, and that singles out those beside a defect.
+
+    spglib starts from the rarest label. Without one it takes minutes for a large cell.
+    """
+    if len(sites) < _LARGE_CELL:
+        return np.zeros(len(sites), int)
+    from ase.neighborlist import primitive_neighbor_list
+
+    reach = 1.5 * np.cbrt(abs(np.linalg.det(cell)) / len(sites))
+    first, lengths = primitive_neighbor_list("id", [True] * 3, cell, sites @ cell, reach)
+    crowding = np.bincount(first, reach - lengths, len(sites))
+    levels = np.sort(crowding)
+    return np.searchsorted(levels[1:][np.diff(levels) > 10 * precision], crowding, side="right")
 
 
 def rotated(

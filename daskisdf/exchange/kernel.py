@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
-from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.kpoints import KPoints, plain_mesh
 from daskisdf.basis.orbits import SymmetricGrid, symmetric_grid
 from daskisdf.basis.planewaves import PlaneWaves
 
@@ -35,7 +35,7 @@ class Interaction:
 
     @property
     def q_mesh(self) -> KPoints:
-        return KPoints(self.qpts or self.mesh.shape)
+        return plain_mesh(self.qpts or self.mesh.shape)
 
     @property
     def grid(self) -> SymmetricGrid:

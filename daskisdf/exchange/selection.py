@@ -1,7 +1,7 @@
 """The automatic choice of the exchange cutoff and of the method."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,9 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     spectra = evaluate([_spectrum(orbitals, pw, seed) for orbitals in sampled])
     power = sum(each.weight * part for each, part in zip(sampled, spectra, strict=True))
     # Far from G = 0, pairs within one k-point stand for those between all of them.
-    energies = scale * full.q_mesh.size / 2 * full.on_waves() * power
+    # The extrapolated kernel is the same on average, but may vanish at q = 0.
+    kernel = replace(full, divergence="none").on_waves()
+    energies = scale * full.q_mesh.size / 2 * kernel * power
     order = np.argsort(-pw.kinetic)
     lost = int(np.searchsorted(np.cumsum(energies[order]), SELECTION.lost * atoms))
     needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)

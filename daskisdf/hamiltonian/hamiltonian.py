@@ -28,6 +28,19 @@ class Potential:
         """What turns the sum of the eigenvalues into the energy of Harris and Foulkes, in Ha."""
         return sum(self.energies.values()) - self.density.integral(self.coefficients)
 
+    def __sub__(self, other: "Potential") -> "Potential":
+        return Potential(self.density, self.coefficients - other.coefficients, {})
+
+    def short_waves(self, smooth: PlaneWaves) -> float:
+        """The integral of n V^2 for the part beyond the plane waves `smooth`, over their cutoff.
+
+        That is about the energy, in Ha, that it is worth in second order.
+        """
+        pw = self.density.plane_waves
+        sets = np.concatenate([self.density.coefficients, self.coefficients * ~pw.among(smooth)])
+        density, short = np.split(pw.to_grid(sets.astype(np.float32)), 2)
+        return float(np.vdot(abs(density), short * short)) * pw.volume / pw.points / smooth.cutoff
+
     def long_waves(self, smooth: PlaneWaves, bases: Sequence[OrbitalBasis]) -> list[Operator]:
         """Multiplication by the part in the plane waves `smooth`, on their grid."""
         kept = np.compress(self.density.plane_waves.among(smooth), self.coefficients, axis=1)

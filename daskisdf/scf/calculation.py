@@ -9,7 +9,7 @@ from daskisdf.basis.wavefunctions import Wavefunctions, has_empty_bands
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
-from daskisdf.scf.davidson import Davidson
+from daskisdf.scf.eigensolver import Davidson
 from daskisdf.scf.gap import GAP, gap_of, probe_gap
 from daskisdf.scf.guess import Guess, atomic_guess
 from daskisdf.scf.loop import Iteration, iterate_density

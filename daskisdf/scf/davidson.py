@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import attrgetter, getitem
 from typing import Any
 
@@ -12,12 +12,10 @@ import numpy as np
 
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.stack import stacked
-from daskisdf.basis.wavefunctions import Wavefunctions
-from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.hamiltonian.stacked import StackedOperator
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import combine
+from daskisdf.parallel.algebra import combine, overlap
 from daskisdf.parallel.execution import (
     Steps,
     evaluate,
@@ -36,6 +34,8 @@ _LARGEST_SUBSPACE, _FEW_BANDS = 3, 32
 _BATCH = 2**17
 # Rounding leaves about this error in an eigenvalue, in Ha, in single and in double precision.
 _FLOOR = {True: 3e-12, False: 1e-26}
+# A mean fall of the eigenvalues below this, in Ha, may be rounding.
+_NOISE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -54,78 +54,17 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """For each operator: psi, H psi, the eigenvalues, and their weighted error before and after."""
+    """For each operator: psi, H psi, the eigenvalues, and their weighted error before and after.
+
+    `gains` are how far the weighted eigenvalues fell, in Ha.
+    """
 
     psi: Sequence[da.Array]
     h_psi: Sequence[da.Array]
     eigenvalues: Sequence[np.ndarray]
     first_errors: Sequence[float]
     errors: Sequence[float]
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """Eigenfunctions for a `potential`. Errors are in Ha; `h_psi` hides the `unseen` one."""
-
-    psi: Wavefunctions
-    h_psi: Sequence[da.Array]
-    potential: Potential
-    first_error: float
-    error: float
-    unseen: float
-
-
-@dataclass(frozen=True)
-class Davidson:
-    """The eigensolver of an SCF. `tolerance` is the SCF's and `target` this loop's, in Ha."""
-
-    tolerance: float
-    target: float = 0.0
-    steps: int = 6
-    reduction: float = 0.03  # of its error in one call: more is undone by the next potential
-    below_density: float = 0.1  # its error over that of the last iteration
-    below_target: float = 0.2  # no effort goes into an error below this part of `target`
-    empty_error: float = 1e-5  # mean error of the empty eigenvalues in Ha, at any tolerance
-    buffer_weight: float = 1e-3  # of a buffer band's error, against an empty band's
-    smooth: float = 1.0  # the cutoff of the corrections' potential over that of the orbitals
-    unseen: float = 3e-4  # the most of a call's first error that the shorter waves leave
-
-    def importances(self, psi: Wavefunctions) -> np.ndarray:
-        """The weight of each eigenvalue's error: its electrons, and for an empty band a little."""
-        empty = np.maximum(np.sum(psi.occupations[:, : psi.bands] < 0.5, axis=1), 1)
-        least = np.minimum(self.tolerance / (self.empty_error * empty * len(psi)), psi.weights)
-        weights = np.maximum(abs(psi.electrons), least[:, None])
-        weights[:, psi.bands :] *= self.buffer_weight
-        return weights
-
-    def solve(
-        self, hamiltonian: Hamiltonian, psi: Wavefunctions, scf_error: float, last: Solved | None
-    ) -> Solved:
-        """Better eigenfunctions than `psi`, which the `last` call gave for another potential.
-
-        While what that misses is small, H psi is updated by the long waves of the change alone.
-        """
-        least, most = self.below_target * self.target, self.below_density * scf_error
-        goal = Goal(self.reduction, least / len(psi), most / len(psi), self.steps, self.unseen)
-        bases, smooth, potential = (
-            psi.basis.orbitals,
-            psi.basis.smooth(self.smooth),
-            hamiltonian.potential,
-        )
-        operators, known, unseen = hamiltonian.operators(bases, psi.single, smooth), None, 0.0
-        if last and last.unseen < max(least, most * self.below_density):
-            change = replace(
-                potential, coefficients=potential.coefficients - last.potential.coefficients
-            )
-            known = list(zip(last.h_psi, change.long_waves(smooth, bases), strict=True))
-            unseen = last.unseen
-        found = diagonalize(psi.coefficients, operators, self.importances(psi), goal, known)
-        before, after = float(sum(found.first_errors)), float(sum(found.errors))
-        psi, unseen = (
-            psi.replace(coefficients=found.psi, eigenvalues=found.eigenvalues),
-            unseen + self.unseen * before,
-        )
-        return Solved(psi, found.h_psi, potential, before, after + unseen, unseen)
+    gains: Sequence[float]
 
 
 def diagonalize(
@@ -203,14 +142,15 @@ def _davidson(
     """The fields of `Eigenpairs` for one k-point, or with a first axis over several.
 
     Only the start needs all of H. The error of a smoothed one in the corrections enters the
-    eigenvalues in second order.
+    eigenvalues in second order. They are kept outside the start, or the two would disagree there.
     """
     bands, nothing = importance.shape[-1], importance[..., :0]
     product = (known[1] if known else hamiltonian).apply(start)
     product = map_blocks("hamiltonian", np.add, product, known[0]) if known else product
     ritz, *_ = yield from _extend(hamiltonian.basis, nothing, [start], [product], bands)
+    first = ritz.psi if goal.unseen else None
     del product
-    first_error = np.vecdot(importance, ritz.errors)
+    first_error, highest = np.vecdot(importance, ritz.errors), ritz.eigenvalues
     unseen = goal.unseen * first_error
     target = np.maximum(np.clip(goal.most, unseen, goal.reduction * first_error), goal.least)
     floor = _FLOOR[kernels.is_single(start.dtype)]
@@ -228,12 +168,18 @@ def _davidson(
             space, functions, h_psi = ritz.eigenvalues, [ritz.psi], [ritz.h_psi]
         arguments = (ritz.residuals, active, hamiltonian.basis.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=count)
+        if goal.unseen:
+            new = map_blocks(
+                "precondition", np.subtract, new, combine([first], overlap(first, new), count)
+            )
         sets = [*functions, new], [*h_psi, hamiltonian.apply(new)]
         ritz, functions, h_psi = yield from _extend(
             hamiltonian.basis, space, *sets, bands, ritz.kinetic
         )
         del sets
-    return ritz.psi, ritz.h_psi, ritz.eigenvalues, first_error, np.vecdot(importance, ritz.errors)
+    error, gain = (np.vecdot(importance, x) for x in (ritz.errors, abs(highest - ritz.eigenvalues)))
+    gain = np.where(gain > _NOISE * importance.sum(axis=-1), gain, first_error)
+    return ritz.psi, ritz.h_psi, ritz.eigenvalues, first_error, error, gain
 
 
 def _extend(

@@ -9,7 +9,7 @@ from daskisdf.basis.density import Density
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.progress import Timer
-from daskisdf.scf.davidson import Davidson
+from daskisdf.scf.eigensolver import Davidson
 from daskisdf.scf.mixing import Mixer
 from daskisdf.scf.occupations import Occupations, OccupationScheme
 

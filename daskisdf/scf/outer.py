@@ -17,7 +17,7 @@ from daskisdf.parallel.algebra import overlap
 from daskisdf.parallel.execution import Steps, evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
-from daskisdf.scf.davidson import Davidson
+from daskisdf.scf.eigensolver import Davidson
 from daskisdf.scf.loop import Iteration
 from daskisdf.scf.occupations import OccupationScheme
 

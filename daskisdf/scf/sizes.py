@@ -28,6 +28,8 @@ _WHOLE = 1e-8
 _BUFFER_BANDS = 4
 # With fewer coefficients at a k-point, calls cost more than arithmetic.
 _LARGE = 150_000
+# With more atoms, the space group is sought only if it may be of use.
+_SLOW_SEARCH = 250
 # The minimizer keeps so many past steps, or fewer if they would have more coefficients than this.
 _PAST_STEPS, _PAST_COEFFICIENTS = 3, 1e8
 
@@ -56,7 +58,7 @@ class Sizes:
     past_steps: int
     large: bool
     mesh: KPoints
-    space_group: int
+    space_group: int | None
 
 
 def plan(
@@ -123,9 +125,12 @@ def plan(
     )
 
 
-def mesh_of(structure: Structure, settings: Settings) -> tuple[int, KPoints]:
+def mesh_of(structure: Structure, settings: Settings) -> tuple[int | None, KPoints]:
     """The number of the space group, and the k-points with as much of it as they use."""
-    (number, crystal), mesh = space_group(structure), (settings.kpts, settings.kpts_shift)
+    mesh = (settings.kpts, settings.kpts_shift)
+    if len(structure) > _SLOW_SEARCH and (KPoints(*mesh).is_gamma or not settings.symmetry):
+        return None, KPoints(*mesh)
+    number, crystal = space_group(structure)
     if not settings.symmetry:
         return number, KPoints(*mesh)
     hybrid = functional_for(settings).exact_fraction
