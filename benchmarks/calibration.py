@@ -40,7 +40,7 @@ def kernel_rates(repeat: int = _REPEAT) -> dict[str, float]:
             result = kernel(*arguments)
             seconds = time.thread_time() - start
             work = costs.cost(kernel, arguments, result).work
-            calls.append((costs.name_of(kernel), seconds, work))
+            calls.append((costs.rated_as(kernel, arguments), seconds, work))
             return result
 
         return Task(key, kernel if kernel is getitem else timed, *references)

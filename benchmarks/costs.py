@@ -15,13 +15,14 @@ import numpy as np
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.exchange import ace, probes
 from daskisdf.exchange.isdf import gamma, sparse
+from daskisdf.exchange.isdf.local import _diagonal
 from daskisdf.hamiltonian import operator
-from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf import local
-from daskisdf.parallel import execution, graph, kernels, layouts, threads
+from daskisdf.parallel import algebra, collectives, execution, graph, kernels, layouts, threads
 from daskisdf.scf import minimizer, outer
 
 _FFT_OPERATION, _BYTE = 6, 5
+_ROWS_A_THREAD = 256
 Array = np.ndarray
 
 
@@ -33,6 +34,7 @@ class Cost:
     result: Any = None
     pieces: float = 1
     streams: bool = True
+    writes: bool = True
 
 
 def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
@@ -51,12 +53,19 @@ def name_of(kernel: Any) -> str:
     return f"{getattr(kernel, '__module__', 'numpy')}.{kernel.__name__}".removeprefix("daskisdf.")
 
 
+def rated_as(kernel: Any, arguments: Sequence[Any]) -> str:
+    """The name of the kernel that does the work of a call."""
+    return name_of(arguments[1] if kernel is execution.with_all_cores else kernel)
+
+
 def cost(kernel: Any, arguments: Sequence[Any], block: Any = None) -> Cost:
     """With the passes over memory. `block` is the result, unless the kernel's rule gives one."""
     found = _RULES[kernel](*arguments) if kernel in _RULES else Cost()
     result = block if found.result is None else found.result
     if result is None:
         raise NotImplementedError(f"costs.py has no rule for the result of {name_of(kernel)}.")
+    if not found.writes:
+        return found
     read = bytes_of(arguments if found.streams else result)
     return replace(found, work=found.work + _BYTE * (read + bytes_of(result)), result=result)
 
@@ -93,18 +102,17 @@ def _overlap(left: Array, right: Array) -> Cost:
     return Cost(_gemm(left, left.size * len(right)), result, _pieces(left.size + right.size))
 
 
-def _local_fit(values: Array, patches: Any, tiles: list[Array], *_: Any) -> Cost:
+def _local_fit(values: Array, patches: Any, *_: Any) -> Cost:
     (bands, points), near = values.shape, len(patches[0].neighbours)
-    work = _gemm(tiles[0], len(patches) * near**2 * (bands + near))
+    work = _gemm(kernels.widened(values[:0]), len(patches) * near**2 * (bands + near))
     work += _gemm(values, points * near * (bands + 2 * near))
-    work += 3 * copying(len(patches) * near * bands * tiles[0].itemsize)
+    work += 3 * copying(len(patches) * near * bands * 8)
     result = blank((near, points), values.dtype), 1.0
     return Cost(work, result, _pieces(near * points, len(patches)))
 
 
-def _potentials(
-    samples: Array, pattern: Any, _: Any, groups: Array, __: Any, vectors: list[Array], robust: bool
-) -> Cost:
+def _potentials(samples: Array, pattern: Any, _: Any, groups: Array, *rest: Any) -> Cost:
+    _, vectors, _, robust = rest
     (points, bands), grid = samples.shape, int(pattern.starts[-1])
     sizes = np.bincount(pattern.boxes.of_points)[groups]
     own, near = int(sizes.sum()), sizes @ pattern.in_range[groups]
@@ -129,8 +137,34 @@ def _add_exchange(
     return Cost(work, pieces=_pieces(values.size, patches), streams=False)
 
 
-def _linear_coefficients(matrix: Array, *_: Any) -> Cost:
-    return Cost(result=(blank((2 * len(matrix), len(matrix))), 0.0))
+def _linear_coefficients(matrix: Array, _: Any, __: Any, dtype: Any) -> Cost:
+    return Cost(result=(blank(matrix.shape, dtype), 0.0))
+
+
+def _cubic(matrix: Array, result: Any) -> Cost:
+    """Products of whole matrices, which `with_all_cores` leaves to the threads of BLAS."""
+    threaded = len(matrix) >= execution._THREADED_SIZE
+    pieces = len(matrix) // _ROWS_A_THREAD if threaded else 1
+    return Cost(_gemm(matrix, len(matrix) ** 3), result, pieces)
+
+
+def _by_point(blocks: list[Array], _: Any, shape: tuple[int, int], dtype: Any) -> Cost:
+    """Only the rows that are filled cost anything."""
+    filled = sum(each.size for each in blocks)
+    return Cost(copying(bytes_of(blocks)), blank(shape, dtype), _pieces(filled), writes=False)
+
+
+def _join(parts: list[Array], region: Any, _: Any) -> Cost:
+    size = sum(each[region].size for each in parts)
+    return Cost(pieces=_pieces(size) if len(parts) > 1 else 1, streams=False)
+
+
+def _joined(stripes: list[Any], single: bool) -> Cost:
+    first = stripes[0]
+    if not isinstance(first, np.ndarray) or first.dtype == collectives._PICKLED:
+        return Cost(result=collectives.join_stripes(stripes, single))
+    shape = (*first.shape[:-1], sum(each.shape[-1] for each in stripes))
+    return Cost(result=blank(shape, kernels.widened(first[:0]).dtype if single else first.dtype))
 
 
 def _like_first(first: Any, *_: Any) -> Cost:
@@ -140,11 +174,17 @@ def _like_first(first: Any, *_: Any) -> Cost:
 _RULES: dict[Any, Callable[..., Cost]] = {
     # Dense algebra and moves
     graph.add: _like_first,
+    graph.add_singles: _like_first,
+    collectives.add_stripes: lambda stripes, _: Cost(result=stripes[0]),
+    collectives.join_stripes: _joined,
     np.subtract: _like_first,
-    layouts._join: lambda *_: Cost(streams=False),
+    max: lambda values: Cost(result=values[0]),
+    np.hstack: lambda x: Cost(result=blank((len(x[0]), sum(y.shape[1] for y in x)), x[0].dtype)),
+    layouts._join: _join,
     kernels.overlap: _overlap,
     kernels.combine: lambda sets, matrix: _mixing(sets, matrix.shape[1]),
-    kernels.inverse_cholesky: lambda matrix: Cost(_gemm(matrix, len(matrix) ** 3), matrix),
+    kernels.add_combination: lambda _, others, matrix: _mixing([others], matrix.shape[1]),
+    algebra._transform: lambda matrix, dtype: _cubic(matrix, blank(matrix.shape, dtype)),
     kernels.weighted_norms: lambda functions, _: Cost(result=blank((len(functions),))),
     execution.with_all_cores: lambda _, kernel, *arguments: _RULES[kernel](*arguments),
     # Fourier transforms
@@ -156,26 +196,26 @@ _RULES: dict[Any, Callable[..., Cost]] = {
     operator._apply: lambda psi, _, __, vectors, *___: _mixing(vectors or [psi[:1]], len(psi)),
     outer._diagonals: lambda psi, _: Cost(result=blank((2, len(psi)))),
     ace._linear_coefficients: _linear_coefficients,
-    ace._linear_trace: lambda matrix, *_: Cost(_gemm(matrix, len(matrix) ** 3), 0.0),
+    ace._linear_trace: lambda matrix, *_: _cubic(matrix, 0.0),
     minimizer._gradient: lambda _, psi, __: _mixing([psi], len(psi)),
     minimizer._divided: lambda gradient, *_: Cost(pieces=_pieces(gradient.size)),
     minimizer._products: lambda g, sets: Cost(0, blank((len(sets),)), _pieces(g.size)),
     minimizer._weighted_sum: lambda sets, _: Cost(pieces=_pieces(sets[0].size)),
     # The fit and its probes
-    isdf.pair_norms: lambda values, *_: Cost(result=blank(values.shape[1:])),
-    isdf.take_points: lambda x, points: Cost(0, blank((len(x), len(points))), streams=False),
+    local._balanced: lambda x, at, *_: Cost(0, blank((len(x), len(at)), x.dtype), streams=False),
     local._fit_chunk: _local_fit,
     local._missed: lambda x, vectors, *_: Cost(_gemm(vectors, vectors.size * len(x))),
     probes._weighted: _like_first,
     gamma._products: lambda values, matrix: _mixing([values], matrix.shape[1]),
     # The build
-    sparse.by_point: lambda tiles, dtype: Cost(
-        result=blank((sum(each.shape[1] for each in tiles), len(tiles[0])), dtype)
+    sparse.by_point: _by_point,
+    sparse.columns: lambda x, at: Cost(0, blank((len(x), len(at)), x.dtype), streams=False),
+    sparse.energy_by_distance: lambda block, _, centres, __, boxes, ___: Cost(
+        _gemm(block, block.size * centres.shape[1]) + _ffts(1, math.prod(boxes.shape)),
+        blank(boxes.distances.shape),
     ),
-    sparse.energy_by_distance: lambda samples, _, boxes, __: Cost(
-        _gemm(samples, samples.size * sparse._SAMPLED_POINTS), blank(boxes.distances.shape)
-    ),
+    sparse.in_grid_order: lambda values, _: Cost(pieces=_pieces(values.size)),
+    _diagonal: lambda size, _: Cost(result=blank((size, size))),
     sparse.potentials: _potentials,
     sparse.add_exchange: _add_exchange,
-    gamma._add_mixture: lambda _, psi, __: _mixing([psi], len(psi)),
 }

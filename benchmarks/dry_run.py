@@ -1,32 +1,33 @@
 """Run the real driver against a cluster that computes nothing, and only keeps accounts."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import getitem
 from typing import Any
 from unittest.mock import patch
 
 import dask.array as da
 import numpy as np
-from dask.core import toposort
 from dask.task_spec import DataNode, List, TaskRef
 
 from benchmarks import costs
 from benchmarks.costs import blank, bytes_of
 from benchmarks.simulation import Cluster, Job, Ledger
 from daskisdf.hamiltonian.terms import semilocal
-from daskisdf.parallel import layouts, transfer
-from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
+from daskisdf.parallel import collectives, layouts
+from daskisdf.parallel.kernels import precision_like
+from daskisdf.parallel.parts import Part, divide
+from daskisdf.parallel.placement import Graph, Held
+from daskisdf.parallel.remote import tasks_of
 
 
-@dataclass(frozen=True)
-class _Held:
-    """A value that stays with a worker. It counts no bytes."""
-
+@dataclass(frozen=True, eq=False)
+class _Future:
     value: Any
-    worker: int
+    worker: int | None
 
 
 class IdleClient:
@@ -36,6 +37,7 @@ class IdleClient:
         self._cluster, self._rates = cluster, rates
         self._copying = rates[costs.name_of(layouts._join)]
         self._arrays: dict[str, tuple[Any, np.dtype]] = {}
+        self._scattered = 0
         self._ledger, self._since = Ledger(cluster), time.process_time()
 
     def accounts(self) -> Ledger:
@@ -49,67 +51,95 @@ class IdleClient:
         worker = {"nthreads": threads, "memory_limit": threads * self._cluster.bytes_per_core}
         return {"workers": dict.fromkeys(range(self._cluster.workers), worker)}
 
-    def scatter(self, values: Mapping[str, np.ndarray]) -> dict[str, DataNode]:
-        return {name: DataNode(name, value) for name, value in values.items()}
+    def scatter(self, values: Mapping[str, np.ndarray]) -> dict[str, _Future]:
+        self._scattered += bytes_of(values)
+        return {name: _Future(value, None) for name, value in values.items()}
 
     def note(self, array: da.Array) -> da.Array:
         self._arrays[array.name] = array.chunks, array.dtype
         return array
 
     def run(self, _: Any, graph: Graph, kept: list[Any], fetched: list[Any]) -> dict[Any, Any]:
+        futures = {key: node for key, node in graph.items() if isinstance(node, _Future)}
+        graph = graph | {key: Held(key, each.worker) for key, each in futures.items()}
+        threads = dict.fromkeys(range(self._cluster.workers), self._cluster.threads)
+        parts = divide(graph, [key for key in kept if key not in futures], fetched, threads)
+        tasks, workers, own, _ = tasks_of(parts, "dry-run")
         self._ledger.seconds["driver"] += time.process_time() - self._since
-        # Workers are numbered from 1 here, since placement takes 0 for none.
-        workers = range(1, self._cluster.workers + 1)
-        homes = homes_of(graph, dict.fromkeys(workers, self._cluster.threads))
-        sent = condensed(graph, {*kept, *fetched}, homes)
-        values: dict[Any, Any] = {}
+        results, values = dict(futures), {}
+        jobs = self._jobs(parts, futures, values)
+        through = self._scattered + sum(len(tasks[key].args[0]) for key in own.values())
+        for worker, part in parts.items():
+            results |= {key: _Future(values[worker, key], worker) for key in part.kept}
+            results |= {key: values[worker, key] for key in part.fetched}
+            through += bytes_of([values[worker, key] for key in part.fetched])
+        if jobs:
+            self._ledger.run(jobs, Counter(workers.values()), through)
+        self._scattered, self._since = 0, time.process_time()
+        return results
+
+    def _jobs(
+        self, parts: Mapping[int, Part], futures: Mapping[Any, _Future], values: dict[Any, Any]
+    ) -> dict[Any, Job]:
+        """What the `parts` do, by worker and key. Their results are left in `values`."""
         jobs: dict[Any, Job] = {}
-        for key in toposort(graph, {key: graph[key].dependencies for key in graph}):
-            home = homes[key] - 1 if key in homes else self._unpinned(key, graph[key])
-            values[key], jobs[key] = self._job(key, graph[key], values, home)
-        tasks = {key for key, task in sent.items() if not isinstance(task, DataNode)}
-        places = self._ledger.run(jobs, tasks, fetched)
-        results = {key: DataNode(key, _Held(values[key], places[key])) for key in kept}
-        self._since = time.process_time()
-        return results | {key: values[key] for key in fetched}
+        senders = {
+            (to, x): n for n, part in parts.items() for x in part.sends for to in part.sends[x]
+        }
+        members: dict[Any, dict[int, Any]] = {}
+        for worker, part in parts.items():
+            for key, deals in part.deals.items():
+                for place, readers in deals:
+                    for to, reader, index in readers:
+                        members.setdefault((to, reader), {})[place] = (worker, key), index
 
-    def _unpinned(self, key: Any, task: Any) -> int | None:
-        """With fewer blocks than workers Dask chooses. Take it to give each block its own."""
-        is_block = isinstance(key, tuple) and not is_sum(task)
-        return sum(key[1:]) % self._cluster.workers if is_block and any(key[1:]) else None
+        def value(at: tuple[int, Any]) -> Any:
+            if at not in values:
+                values[at], jobs[at] = find(*at)
+            return values[at]
 
-    def _job(self, key: Any, task: Any, values: dict[Any, Any], home: Any) -> tuple[Any, Job]:
-        job = Job(tuple(task.dependencies), 0, home)
+        def find(worker: int, key: Any) -> tuple[Any, Job]:
+            part = parts[worker]
+            if key in part.inputs:
+                return futures[part.inputs[key]].value, Job(worker, {worker: 0})
+            if key in part.collects:
+                dealt = [each for _, each in sorted(members[worker, key].items())]
+                pieces = [_cut(value(source), index) for source, index in dealt]
+                sizes = {x: bytes_of(piece) for (x, _), piece in zip(dealt, pieces, strict=True)}
+                # Each piece is copied before it is sent, and a worker sends about what it gets.
+                copied = sum(sizes[x] for x, index in dealt if index is not None and x[0] != worker)
+                copied *= isinstance(pieces[0], np.ndarray)
+                return pieces, Job(worker, sizes, self._copying * costs.copying(copied))
+            if key not in part.tasks:
+                source = senders[worker, key], key
+                return value(source), Job(worker, {source: bytes_of(value(source))})
+            task = part.tasks[key]
+            sources = {x: value((worker, x)) for x in task.dependencies}
+            result, *work = self._result(key, task, sources)
+            return result, Job(worker, {(worker, x): 0 for x in sources} or {worker: 0}, *work)
+
+        for worker, part in parts.items():
+            # A part starts when Dask has brought all its inputs. Scattered ones may lie anywhere.
+            held = [futures[key] for key in part.inputs.values()]
+            jobs[worker] = Job(worker, {each: bytes_of(each.value) for each in held})
+            other = (worker + 1) % self._cluster.workers
+            jobs |= {x: Job(other if x.worker is None else x.worker, {}) for x in held}
+            for key in (*part.inputs, *part.tasks):
+                value((worker, key))
+        return jobs
+
+    def _result(self, key: Any, task: Any, sources: Mapping[Any, Any]) -> tuple[Any, float, float]:
+        """With its seconds, and the pieces into which they can be cut."""
         if isinstance(task, DataNode):
-            if isinstance(held := task.value, _Held):
-                return held.value, replace(job, size=bytes_of(held.value), home=held.worker)
-            return held, replace(job, size=bytes_of(held), uploaded=bytes_of(held))
-        kernel, arguments = task.func, [_resolved(each, values) for each in task.args]
-        if kernel is transfer._offer:
-            pieces = [arguments[0][index] for index in arguments[1]]
-            copied = bytes_of([each for each in pieces if isinstance(each, np.ndarray)])
-            return _Held(pieces, home or 0), replace(
-                job, seconds=self._copying * costs.copying(copied)
-            )
-        if kernel is transfer._fetch:
-            offers, reader = arguments
-            foreign = [each for each in offers if each.worker != (home or 0)]
-            size = bytes_of([each.value[reader] for each in foreign])
-            job = replace(job, fetched=size, messages=len({each.worker for each in foreign}))
-            return [each.value[reader] for each in offers], job
-        if kernel in (getitem, tuple, semilocal._at_points):
+            return task.value, 0, 1
+        kernel, arguments = task.func, [_resolved(each, sources) for each in task.args]
+        if kernel in (getitem, collectives.striped, semilocal._at_points):
             # These are really run: the driver needs a true potential.
             start = time.thread_time()
-            value = kernel(*arguments)
-            return value, replace(job, size=bytes_of(value), seconds=time.thread_time() - start)
+            return kernel(*arguments), time.thread_time() - start, 1
         found = costs.cost(kernel, arguments, self._block(key))
-        return found.result, replace(
-            job,
-            size=bytes_of(found.result),
-            seconds=found.work * self._rates.get(costs.name_of(kernel), self._copying),
-            pieces=found.pieces,
-            uploaded=bytes_of(task.args),
-        )
+        rate = self._rates.get(costs.rated_as(kernel, arguments), self._copying)
+        return found.result, found.work * rate, found.pieces
 
     def _block(self, key: Any) -> np.ndarray | None:
         if not isinstance(key, tuple) or key[0] not in self._arrays or len(key) < 3:
@@ -134,6 +164,12 @@ def dry_run(cluster: Cluster, rates: Mapping[str, float]) -> Iterator[IdleClient
         for target, replacement in replacements.items():
             stack.enter_context(patch(target, replacement))
         yield client
+
+
+def _cut(value: Any, index: Any) -> Any:
+    if isinstance(index, collectives.Stripe) and index.single:
+        return blank(index.of(value).shape, precision_like(value.dtype, single=True))
+    return collectives.cut(value, index)
 
 
 def _resolved(argument: Any, values: Mapping[Any, Any]) -> Any:

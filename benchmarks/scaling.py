@@ -45,7 +45,7 @@ def predict(atoms: int, workers: int | None, threads: int) -> dict[str, Any]:
         build = client.accounts()
         iteration.minimize(psi)
         step = client.accounts()
-    names = ("tasks", "moved_bytes", "worker_seconds")
+    names = ("graphs", "tasks", "moved_bytes", "worker_seconds")
     return {name: getattr(build, name) + getattr(step, name) for name in names} | {
         "chunks": len(rows),
         "seconds": build.seconds.total() + step.seconds.total(),

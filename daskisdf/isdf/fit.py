@@ -46,10 +46,8 @@ class Fit:
         return tiled.solve_upper(self.factor, tiled.solve_lower(self.factor, sides))
 
 
-def balanced_samples(
-    pairs: Pairs, points: np.ndarray, layout: Layout
-) -> tuple[list[da.Array], list[np.ndarray]]:
-    """The `samples` and the `balance` of a fit."""
+def factorize(pairs: Pairs, points: np.ndarray, layout: Layout) -> Fit:
+    """Set up the fit of `pairs` at the sorted flat grid indices `points`."""
     tiles = [points[span] for span in spans(layout.tiles(len(points)))]
     norms = pairs.norms()
     balance = [kernels.balancing(norms[tile]) for tile in tiles]
@@ -57,12 +55,6 @@ def balanced_samples(
         sample(pairs.values, tile, np.sqrt(factor))
         for tile, factor in zip(tiles, balance, strict=True)
     ]
-    return samples, balance
-
-
-def factorize(pairs: Pairs, points: np.ndarray, layout: Layout) -> Fit:
-    """Set up the fit of `pairs` at the sorted flat grid indices `points`."""
-    samples, balance = balanced_samples(pairs, points, layout)
     factor = tiled.cholesky(
         [[_gram_tile(pairs, samples, i, j) for j in range(i + 1)] for i in range(len(samples))]
     )

@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 Chunks = tuple[tuple[int, ...], tuple[int, ...]]
 Kernel = Callable[..., Any]
 
-_SUM_FAN_IN = 8
+SUM_FAN_IN = 8
 
 
 class _Layer:
@@ -113,6 +113,10 @@ def block_keys(array: da.Array) -> list[tuple[str, int, int]]:
     return [(array.name, i, j) for i, j in itertools.product(*map(range, array.numblocks))]
 
 
+def is_block(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) > 2
+
+
 def assemble(
     label: str, kernel: Kernel, arguments: Iterable[Sequence[Any]], chunks: Chunks, dtype: DTypeLike
 ) -> da.Array:
@@ -162,26 +166,34 @@ def map_blocks(
     return assemble(label, kernel, spread, chunks, like.dtype if dtype is None else dtype)
 
 
-def sum_blocks(label: str, kernel: Kernel, *arguments: Any) -> Delayed:
-    """The sum of `kernel` over the blocks."""
+def sum_blocks(label: str, kernel: Kernel, *arguments: Any, single: bool = False) -> Delayed:
+    """The sum of `kernel` over the blocks; `single` if it has no more than single precision."""
     if not _is_lazy(arguments):
         return kernel(*_spread(arguments, 1)[0])
-    return sum_calls(label, kernel, _spread(arguments, _first_array(arguments).npartitions))
+    calls = _spread(arguments, _first_array(arguments).npartitions)
+    return sum_calls(label, kernel, calls, single)
 
 
-def sum_calls(label: str, kernel: Kernel, arguments: Iterable[Sequence[Any]]) -> Delayed:
+def sum_calls(
+    label: str, kernel: Kernel, arguments: Iterable[Sequence[Any]], single: bool = False
+) -> Delayed:
     """The sum of `kernel` over sets of arguments, by a tree whose order is fixed."""
     layer = _Layer(label)
     for block, block_arguments in enumerate(arguments):
         layer.add((layer.name, block), kernel, block_arguments, block)
     level = list(layer.tasks)
     while len(level) > 1:
-        groups = [level[start : start + _SUM_FAN_IN] for start in range(0, len(level), _SUM_FAN_IN)]
+        groups = [level[start : start + SUM_FAN_IN] for start in range(0, len(level), SUM_FAN_IN)]
         level = [(layer.name, len(layer.tasks) + offset) for offset in range(len(groups))]
         for key, group in zip(level, groups, strict=True):
-            layer.tasks[key] = Task(key, add, *map(TaskRef, group))
+            layer.tasks[key] = Task(key, add_singles if single else add, *map(TaskRef, group))
     return layer.value(level[0])
 
 
 def add(first: Any, *others: Any) -> Any:
     return sum(others, first)
+
+
+def add_singles(*parts: Any) -> Any:
+    """`add`, of parts that lose nothing if they travel between workers in single precision."""
+    return add(*parts)

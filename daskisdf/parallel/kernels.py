@@ -97,6 +97,30 @@ def combine(sets: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
     return total
 
 
+def add_combination(
+    functions: np.ndarray, others: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    total = combine([others], coefficients)
+    by_rows(lambda rows: np.add(total[rows], functions[rows], out=total[rows]), *total.shape)
+    return total
+
+
+def join(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """`np.concatenate` of matrices, with the threads at hand."""
+    if (parts := width(sum(each.size for each in arrays))) == 1:
+        return np.concatenate(arrays, axis=axis)
+    shape = [sum(each.shape[axis] for each in arrays)] * 2
+    shape[1 - axis] = arrays[0].shape[1 - axis]
+    joined = np.empty(shape, arrays[0].dtype)
+
+    def fill(span: slice) -> None:
+        region = (span,) if axis else (slice(None), span)
+        np.concatenate([each[region] for each in arrays], axis=axis, out=joined[region])
+
+    in_parallel(fill, pieces(shape[1 - axis], parts))
+    return joined
+
+
 def by_rows(function: Callable[[slice], Any], rows: int, columns: int) -> None:
     """Call `function` on batches of rows that fit in the cache, with the threads at hand."""
     size = max(1, _CACHED // max(columns, 1))

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import getitem
 from typing import Any
 
 import dask
@@ -16,7 +15,9 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from daskisdf.parallel.graph import Chunks, assemble, blocks, defer
+from daskisdf.parallel.collectives import bundle, pieces_at
+from daskisdf.parallel.graph import Chunks, assemble, blocks, defer, defer_each
+from daskisdf.parallel.kernels import join
 from daskisdf.parallel.workers import active_client, lanes, resources
 
 # Below this many elements a second chunk costs more in scheduling than it saves.
@@ -24,8 +25,6 @@ _SMALLEST_CHUNK = 2**16
 _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_IN_MEMORY = 24
 _TILES = (384, 4096)
-# A move takes a task for each pair of chunks; past so many the workers exchange the pieces.
-_MOST_PIECES = 4
 # With more chunks of one array, scheduling and the pieces of a move outweigh the work.
 _MOST_CORES = 256
 # On a cluster the scheduler's time grows with the chunks, and each worker's falls. Their sum is
@@ -139,11 +138,8 @@ def dealt(label: str, sources: list[Delayed], indices: Sequence[Any]) -> list[An
     """For each of `indices` that piece of every source; None on threads, which share the whole."""
     if active_client() is None:
         return None
-    if len(sources) * len(indices) <= _MOST_PIECES:
-        return [[defer(f"{label}-split", getitem, x, index) for x in sources] for index in indices]
-    from daskisdf.parallel.transfer import all_to_all
-
-    return all_to_all(label, sources, indices)
+    together = defer(label, bundle, *sources)
+    return defer_each(label, pieces_at, [(together, index) for index in indices])
 
 
 def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:
@@ -160,4 +156,4 @@ def _move(array: da.Array, chunks: Chunks, label: str) -> da.Array:
 def _join(pieces: list[np.ndarray], region: tuple[slice, ...], axis: int) -> np.ndarray:
     if len(pieces) == 1:
         return np.ascontiguousarray(pieces[0][region])
-    return np.concatenate([piece[region] for piece in pieces], axis=axis)
+    return join([piece[region] for piece in pieces], axis)

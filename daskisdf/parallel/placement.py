@@ -1,79 +1,129 @@
-"""Fit a graph to a cluster, where each task costs milliseconds and each move of a block more.
+"""Which worker runs each task of a graph.
 
 Dask places one task at a time by guessed durations, so that blocks wander. Here the n-th block of
-every array has one home, and a task whose only reader has the same home rides along with it.
+an array is made where the n-th block of its source lies, and a small array keeps to a few workers.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
+from operator import getitem
 from typing import Any
 
-from dask.core import toposort
-from dask.task_spec import DataNode, Task
-from dask.utils import key_split
+from dask.task_spec import DataNode, List, TaskRef
 
-from daskisdf.parallel.graph import add
+from daskisdf.parallel.collectives import bundle, is_sum
+from daskisdf.parallel.graph import is_block
 
 Graph = dict[Any, Any]
 
-# Up to this many, sending a value to each reader is cheaper than a task that holds it.
-_FEW_READERS = 4
+# Lone tasks of one kind stay with a source that has no more of them; else they spread out.
+_MOST_FOLLOWERS = 2
 
 
-def homes_of(graph: Graph, threads: Mapping[str, int]) -> dict[Any, str]:
-    """The worker for each block of the arrays and sums that have blocks for all workers."""
-    turns = zip_longest(*([worker] * threads[worker] for worker in sorted(threads)))
-    seats = [worker for turn in turns for worker in turn if worker]
+@dataclass(frozen=True)
+class Held:
+    """A value that the cluster has under a `key`, and the worker that has it, if that is known."""
+
+    key: Any
+    worker: Any = None
+
+
+def sources_of(task: Any) -> list[Any]:
+    """The keys that a task reads, in the order of its arguments."""
+    if isinstance(task, Held | DataNode):
+        return []
+    found = dict.fromkeys(_references(getattr(task, "args", ())))
+    return list(found) if len(found) == len(task.dependencies) else list(task.dependencies)
+
+
+def needed(graph: Graph, wanted: Sequence[Any]) -> dict[Any, list[Any]]:
+    """The sources of each task that `wanted` needs. Depth first, which keeps few values alive."""
+    order: dict[Any, list[Any]] = {}
+    stack: list[tuple[Any, Any, Iterator[Any]]] = [(None, None, iter(wanted))]
+    while stack:
+        key, _, rest = stack[-1]
+        for source in rest:
+            if source not in order:
+                own = sources_of(graph[source])
+                stack.append((source, own, iter(own)))
+                break
+        else:
+            order[key] = stack.pop()[1]
+    del order[None]
+    return order
+
+
+def homes_of(
+    graph: Graph, sources: Mapping[Any, list[Any]], threads: Mapping[Any, int]
+) -> dict[Any, Any]:
+    """The worker for each key of `sources`. Workers get blocks in proportion to their `threads`."""
+    rounds = zip_longest(*([worker] * threads[worker] for worker in sorted(threads)))
+    seats = [worker for each in rounds for worker in each if worker is not None]
+    first_seat = {worker: seat for seat, worker in enumerate(seats[: len(threads)])}
     layers = defaultdict(list)
     for key, task in graph.items():
-        if isinstance(key, tuple) and not is_sum(task):
-            layers[key[0]].append(key)
-    return {
-        key: seats[block % len(seats)]
-        for keys in layers.values()
-        if len(keys) >= len(threads) > 0
-        for block, key in enumerate(sorted(keys))
-    }
+        layers[key if _stands_alone(key, task) else key[0]].append(key)
+    lone = [keys[0] for keys in layers.values() if len(keys) == 1 and keys[0] in sources]
+    followers = Counter((x, label_of(key)) for key in lone for x in sources[key])
+    homes: dict[Any, Any] = {}
+    starts: dict[Any, int] = {}  # for each block, the seat of its array's first
+    turns: Counter[str] = Counter()
+
+    def fresh(key: Any, count: int) -> int:
+        turns[label_of(key)] += count
+        return turns[label_of(key)] - count
+
+    def follow(key: Any) -> Any:
+        task, label = graph[key], label_of(key)
+        placed = [x for x in sources[key] if x in homes]
+        if getattr(task, "func", None) is bundle and placed and placed[0] in starts:
+            starts[key] = starts[placed[0]]
+        if getattr(task, "func", None) not in (getitem, bundle) and not is_sum(key, task):
+            placed = [x for x in placed if followers[x, label] <= _MOST_FOLLOWERS]
+        if placed:
+            return homes[next((x for x in placed if is_block(x)), placed[0])]
+        return seats[fresh(key, 1) % len(seats)]
+
+    def start_of(keys: list[Any]) -> int:
+        if len(keys) >= len(threads):
+            return 0
+        if isinstance(graph[keys[0]], Held):
+            return first_seat.get(graph[keys[0]].worker, 0)
+        known = (starts[x] for key in keys for x in sources.get(key, ()) if x in starts)
+        start = next(known, None)
+        return fresh(keys[0], len(keys)) if start is None else start
+
+    for keys in layers.values():
+        if len(keys) > 1:
+            start = start_of(keys)
+            for block, key in enumerate(keys):
+                homes[key], starts[key] = seats[(start + block) % len(seats)], start
+        elif keys[0] in sources and not isinstance(graph[keys[0]], Held | DataNode):
+            homes[keys[0]] = follow(keys[0])
+        for key in keys:
+            if isinstance(graph[key], Held) and graph[key].worker in threads:
+                homes[key] = graph[key].worker
+    # What the driver brings goes to its first reader.
+    for key, own in sources.items():
+        for source in own:
+            homes.setdefault(source, homes[key])
+    return {key: homes.get(key, seats[0]) for key in sources}
 
 
-def condensed(graph: Graph, wanted: Collection[Any], homes: Mapping[Any, str]) -> Graph:
-    """What `wanted` needs of `graph`, with the light tasks folded into their readers."""
-    needs, pending = {}, list(wanted)
-    while pending:
-        if (key := pending.pop()) in graph and key not in needs:
-            needs[key] = graph[key].dependencies & graph.keys()
-            pending.extend(needs[key])
-    readers = Counter(source for sources in needs.values() for source in sources)
-
-    def rides_along(key: Any, reader: Any) -> bool:
-        task = graph[key]
-        if key in wanted:
-            return False
-        if isinstance(task, DataNode):
-            return readers[key] <= _FEW_READERS
-        if is_sum(task):
-            return len(task.dependencies) <= 2 or (readers[key] == 1 and not is_sum(graph[reader]))
-        if readers[key] > 1:
-            return False
-        # A block is made where it is read, and a piece is cut where its block lies.
-        if not (isinstance(key, tuple) or key_split(key).endswith("-split")):
-            return False
-        block = key if isinstance(key, tuple) else next(iter(task.dependencies))
-        return block in homes and homes[block] == homes.get(reader) and _same_place(block, reader)
-
-    tasks: Graph = {}
-    for key in toposort(needs, dependencies=needs):
-        riders = {source: tasks[source] for source in needs[key] if rides_along(source, key)}
-        tasks[key] = graph[key].substitute(riders, key=key) if riders else graph[key]
-    read = {source for task in tasks.values() for source in task.dependencies}
-    return {key: task for key, task in tasks.items() if key in read or key in wanted}
+def label_of(key: Any) -> str:
+    name = key[0] if isinstance(key, tuple) else key
+    return str(name).rpartition("-")[0] or str(name)
 
 
-def is_sum(task: Any) -> bool:
-    return isinstance(task, Task) and task.func is add
+def _stands_alone(key: Any, task: Any) -> bool:
+    return not isinstance(key, tuple) or is_sum(key, task)
 
 
-def _same_place(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-    """Whether both are the n-th block. A task that read all of a worker's would fill its memory."""
-    return sum(one[1:]) == sum(other[1:])
+def _references(arguments: Collection[Any]) -> Iterator[Any]:
+    for each in arguments:
+        if isinstance(each, TaskRef):
+            yield each.key
+        elif isinstance(each, List):
+            yield from _references(each.args)

@@ -1,40 +1,133 @@
 """Running a graph on a `distributed` cluster."""
 
-from collections import defaultdict
+import os
+import uuid
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-from dask.task_spec import Alias, DataNode, Task
+from dask._task_spec import GraphNode, convert_legacy_graph
+from dask.task_spec import List, Task, TaskRef
 from distributed import Client, Future, Worker, WorkerPlugin, wait
+from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps
 from threadpoolctl import ThreadpoolController
 
 from daskisdf.parallel.lease import Lease
 from daskisdf.parallel.lineage import SPAN, LineageLease, cut_lineage
-from daskisdf.parallel.placement import Graph, condensed, homes_of, is_sum
-from daskisdf.parallel.transfer import forget_offers
+from daskisdf.parallel.parts import Part, divide
+from daskisdf.parallel.placement import Graph, Held, label_of
+from daskisdf.parallel.runner import kept_by, run_part
+from daskisdf.parallel.transfer import OUTBOX, Outbox
 
 # Band-by-band matrices travel in the graph, and a user can do nothing about Dask's warning.
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+# The seconds between two looks at whether a part has failed or its worker has left.
+_WATCH = 0.5
+# A graph may itself be what kills its workers.
+_ATTEMPTS = 4
+_MAKERS = f"{__name__}.makers"
 
 
 def run_on_cluster(
     client: Client, graph: Graph, kept: list[Any], fetched: list[Any]
 ) -> dict[Any, Any]:
-    """Futures for the `kept` keys and values for the `fetched` ones."""
+    """Futures for the `kept` keys and values for the `fetched` ones.
+
+    If a worker leaves meanwhile, the others begin again. That fails unless it handed its data over.
+    """
     _prepare(client)
-    # The driver adds two parts sooner than a worker could be told to.
-    sums = {key: graph[key] for key in fetched if _is_short_sum(graph[key]) and key not in kept}
-    parts = [part for key in fetched for part in (sums[key].dependencies if key in sums else [key])]
-    futures = _submit(client, graph, list(dict.fromkeys(kept + parts)))
-    values = dict(zip(parts, client.gather([futures[key] for key in parts]), strict=True))
-    values |= {key: task(values) for key, task in sums.items()}
-    if fresh := [key for key in kept if futures[key] is not graph[key]]:
-        for future in wait([futures[key] for key in fresh]).done:
-            if future.status != "finished":
-                future.result()
-        cut_lineage(client, fresh)
-    return {key: futures[key] for key in kept} | {key: values[key] for key in fetched}
+    futures = {key: node for key, node in graph.items() if isinstance(node, Future)}
+    makers = client.extensions.setdefault(_MAKERS, WeakKeyDictionary())
+    tasks = graph | {key: Held(each.key, makers.get(each)) for key, each in futures.items()}
+    # A user's own arrays may bring tasks in Dask's older forms.
+    if old := {key: x for key, x in tasks.items() if not isinstance(x, GraphNode | Held)}:
+        tasks |= convert_legacy_graph(old, graph)
+    known = {key: futures[key] for key in kept if key in futures}
+    kept = [key for key in kept if key not in known]
+    if not (kept or fetched):
+        return known
+    for _ in range(_ATTEMPTS):
+        parts = divide(tasks, kept, fetched, _running_workers(client, futures.values()))
+        if (found := _attempt(client, parts, label_of([*kept, *fetched][0]))) is not None:
+            makers |= {found[key]: worker for worker, part in parts.items() for key in part.kept}
+            return known | found
+    raise CommClosedError(f"A worker was lost in each of {_ATTEMPTS} attempts at one graph.")
+
+
+def tasks_of(parts: Mapping[Any, Part], label: str) -> tuple[Graph, dict, dict, dict]:
+    """Dask's tasks and the worker of each; then the task of each part, and of each kept key."""
+    name = f"{label}-{uuid.uuid4().hex}"
+    own = {worker: (name, number) for number, worker in enumerate(parts)}
+    tasks, workers, kept = {}, {}, {}
+    for worker, part in parts.items():
+        key, partners = own[worker], {each: own[each] for each in (worker, *part.expects)}
+        inputs = List([TaskRef(each) for each in part.inputs.values()]) if part.inputs else []
+        # As bytes, which the scheduler passes on unread.
+        tasks[key], workers[key] = Task(key, run_part, dumps(part), partners, inputs), worker
+        for number, block in enumerate(part.kept):
+            kept[block] = key
+            if number or part.fetched:
+                other = kept[block] = (name, len(own) + len(kept))
+                tasks[other] = Task(other, kept_by, key, number, TaskRef(key))
+                workers[other] = worker
+    return tasks, workers, own, kept
+
+
+def _attempt(client: Client, parts: Mapping[str, Part], label: str) -> dict[Any, Any] | None:
+    """The results, or None if a worker has left."""
+    tasks, workers, own, kept = tasks_of(parts, label)
+    annotations = dask.annotate(
+        workers={key: (worker,) for key, worker in workers.items()}.get,
+        allow_other_workers=False,
+        span={"name": (SPAN,), "ids": (SPAN,)},
+    )
+    with annotations, dask.config.set(_QUIET):
+        futures = dict(zip(tasks, client.get(tasks, list(tasks), sync=False), strict=True))
+    try:
+        if not _have_finished(client, list(futures.values()), parts):
+            return None
+        asked = {own[worker]: part.fetched for worker, part in parts.items() if part.fetched}
+        values = client.gather([futures[key] for key in asked]) if asked else []
+        found = {key: futures.pop(task) for key, task in kept.items()}
+    finally:
+        for future in futures.values():  # which also stops the parts that still wait
+            future.release()
+    if kept:
+        cut_lineage(client, list(kept.values()))
+    for keys, of_part in zip(asked.values(), values, strict=True):
+        found |= dict(zip(keys, of_part, strict=True))
+    return found
+
+
+def _have_finished(client: Client, futures: list[Future], workers: Collection[str]) -> bool:
+    """Wait for all, and raise the error of any. False as soon as one of the `workers` has left."""
+    while True:
+        with suppress(TimeoutError):
+            wait(futures, _WATCH)
+        if all(each.status == "finished" for each in futures):
+            return True
+        if not client.nthreads().keys() >= set(workers):
+            return False
+        _raise_any(futures)
+
+
+def _raise_any(futures: Collection[Future]) -> None:
+    for each in futures:
+        if each.status in ("error", "cancelled"):
+            each.result()
+
+
+def _running_workers(client: Client, inputs: Collection[Future]) -> dict[str, int]:
+    """The threads of each worker that takes tasks, once there is one."""
+    while not (threads := client.sync(client.scheduler.ncores_running)):
+        _raise_any(inputs)
+        # A task makes an adaptive cluster grow, and fails where waiting has a limit.
+        client.submit(os.getpid, pure=False).result()
+    return threads
 
 
 def _prepare(client: Client) -> None:
@@ -42,6 +135,7 @@ def _prepare(client: Client) -> None:
     if client.extensions.get(__name__) is not client.scheduler_comm:
         LineageLease().take(client)
         Lease("daskisdf-blas", _OneBlasThread()).take(client)
+        Lease(OUTBOX, Outbox()).take(client)
         client.extensions[__name__] = client.scheduler_comm
 
 
@@ -58,32 +152,3 @@ class _OneBlasThread(WorkerPlugin):
 
     def teardown(self, worker: Worker) -> None:
         self._limits.restore_original_limits()
-        forget_offers(worker)
-
-
-def _is_short_sum(task: Any) -> bool:
-    return is_sum(task) and len(task.dependencies) <= 2
-
-
-def _submit(client: Client, graph: Graph, wanted: list[Any]) -> dict[Any, Future]:
-    known = {
-        key: node for key, node in graph.items() if isinstance(node, Future) and node.key == key
-    }
-    tasks = {key: task for key, task in graph.items() if key not in known}
-    wanted = [key for key in wanted if key not in known]
-    if not wanted:
-        return known
-    homes = homes_of(graph, client.nthreads())
-    # A user's own arrays may bring tasks in Dask's older forms.
-    if all(isinstance(task, Task | DataNode | Alias) for task in tasks.values()):
-        tasks = condensed(tasks, set(wanted), homes)
-    workers = defaultdict(tuple, {key: (homes[key],) for key in tasks.keys() & homes.keys()})
-    # A home is only a wish, as the worker may be gone by then.
-    loose = defaultdict(bool, dict.fromkeys(workers, True))
-    annotations = dask.annotate(
-        workers=workers.__getitem__,
-        allow_other_workers=loose.__getitem__,
-        span={"name": (SPAN,), "ids": (SPAN,)},
-    )
-    with annotations, dask.config.set(_QUIET):
-        return known | dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))

@@ -1,81 +1,83 @@
-"""An all-to-all exchange between workers, in memory, with tasks in proportion to the blocks.
+"""The values that the parts of a graph pass to each other, from memory to memory.
 
-A task for each pair of blocks would swamp the scheduler, and Dask's own shuffle goes through the
-disk. Here each block's worker offers its pieces, and after a barrier each reader fetches its own.
+A part leaves them on its own worker, and each reader fetches what is there for it. They belong to
+the part's task: when Dask lets go of that, as after a failure, what was not fetched goes too.
 """
 
 import asyncio
-import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
-from dask.delayed import Delayed
-from distributed import Worker, get_worker
+from distributed import Worker, WorkerPlugin
 from distributed.comm import CommClosedError
 from distributed.protocol.serialize import ToPickle
-from distributed.utils import sync
 
-from daskisdf.parallel.graph import defer, defer_each
-
-_FETCH = "daskisdf_fetch"
-# Where a block's pieces are offered: the worker's address, and their name there.
-Offer = tuple[str, str]
+OUTBOX = "daskisdf_outbox"
+# A request for what is not yet there is answered empty after so many seconds, and made again.
+_LONGEST_REQUEST = 10.0
 
 
-def all_to_all(label: str, sources: list[Delayed], indices: Sequence[Any]) -> list[Delayed]:
-    """For each of `indices`, the list of that piece of every source."""
-    offers = defer_each(f"{label}-offer", _offer, [(each, tuple(indices)) for each in sources])
-    barrier = defer(f"{label}-barrier", tuple, offers)
-    return defer_each(f"{label}-fetch", _fetch, [(barrier, n) for n in range(len(indices))])
+class Outbox(WorkerPlugin):
+    """A worker's `mail`, by the key of the task that left it and by its reader.
+
+    Only the worker's event loop may call it.
+    """
+
+    idempotent = True
+    __name__ = OUTBOX  # which Dask logs
+
+    def setup(self, worker: Worker) -> None:
+        self.mail: dict[Any, dict[Any, list[Any]]] = {}
+        self._waiting: dict[tuple[Any, Any], asyncio.Event] = {}
+        worker.handlers[OUTBOX] = self._answer
+
+    def teardown(self, worker: Worker) -> None:
+        del worker.handlers[OUTBOX]
+        self.mail.clear()  # Dask caches its handlers
+
+    def transition(self, key: Any, start: str, finish: str, **kwargs: Any) -> None:
+        if finish in ("released", "forgotten", "error"):
+            self.mail.pop(key, None)
+
+    def post(self, task: Any, items: list[tuple[Any, Any]]) -> None:
+        """Leave each item for its reader."""
+        for reader, item in items:
+            self.mail.setdefault(task, defaultdict(list))[reader].append(item)
+            if arrival := self._waiting.get((task, reader)):
+                arrival.set()
+
+    def take(self, task: Any, reader: Any) -> list[Any]:
+        items = self.mail.get(task, {}).pop(reader, [])
+        if not self.mail.get(task, True):
+            del self.mail[task]
+        return items
+
+    async def _answer(self, task: Any, reader: str) -> ToPickle[list[Any]]:
+        if reader not in self.mail.get(task, ()):
+            arrival = self._waiting[task, reader] = asyncio.Event()
+            timer = asyncio.get_running_loop().call_later(_LONGEST_REQUEST, arrival.set)
+            await arrival.wait()
+            timer.cancel()
+            with suppress(KeyError):
+                del self._waiting[task, reader]
+        return ToPickle(self.take(task, reader))
 
 
-def forget_offers(worker: Worker) -> None:
-    """Drop what failed graphs have left behind."""
-    offered: Any = worker.handlers.pop(_FETCH, _Offered())
-    offered.pieces.clear()  # Dask caches its handlers
-
-
-class _Offered:
-    """A worker's `pieces` by name and reader, and the handler that gives each away once."""
-
-    __name__ = _FETCH  # which Dask logs
-
-    def __init__(self) -> None:
-        self.pieces: dict[tuple[str, int], Any] = {}
-
-    def __call__(self, names: list[str], reader: int) -> ToPickle[list[Any]]:
-        return ToPickle([self.pieces.pop((name, reader), None) for name in names])
-
-
-def _offer(block: Any, indices: Sequence[Any]) -> Offer:
-    worker, name = get_worker(), uuid.uuid4().hex
-    offered: Any = worker.handlers.setdefault(_FETCH, _Offered())
-    for reader, index in enumerate(indices):
-        piece = block[index]
-        offered.pieces[name, reader] = piece.copy() if isinstance(piece, np.ndarray) else piece
-    return worker.address, name
-
-
-def _fetch(offers: Sequence[Offer], reader: int) -> list[Any]:
-    worker, names = get_worker(), defaultdict(list)
-    for address, name in offers:
-        names[address].append(name)
-
-    async def fetch(address: str) -> Any:
-        if address == worker.address:
-            return iter(worker.handlers.get(_FETCH, _Offered())(names[address], reader).data)
-        return iter(await getattr(worker.rpc(address), _FETCH)(names=names[address], reader=reader))
-
-    async def fetch_all() -> Any:
-        return await asyncio.gather(*map(fetch, names))
-
+async def receive(
+    worker: Worker, sender: str, task: Any, count: int, deliver: Callable[[Any], None]
+) -> None:
+    """Fetch `count` items that a `task` on the `sender` leaves. Deliver lists, or an error."""
     try:
-        found = dict(zip(names, sync(worker.loop, fetch_all), strict=True))
+        while count:
+            items = await getattr(worker.rpc(sender), OUTBOX)(task=task, reader=worker.address)
+            count -= len(items)
+            deliver(items)
+            del items
     except OSError as error:
-        raise CommClosedError("A worker was lost while blocks were exchanged.") from error
-    pieces = [next(found[address]) for address, _ in offers]
-    if any(each is None for each in pieces):
-        raise CommClosedError("Pieces of a block were lost with the task that had fetched them.")
-    return pieces
+        loss = CommClosedError("A worker was lost while blocks were exchanged.")
+        loss.__cause__ = error
+        deliver(loss)
+    except Exception as error:
+        deliver(error)

@@ -1,35 +1,44 @@
 """Graphs on a `distributed` client: where blocks lie, what moves, and what is forgotten."""
 
 import gc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import dask.array as da
 import numpy as np
 import pytest
 from clusters import eventually
-from distributed import Client, LocalCluster, futures_of
+from distributed import Client, Event, LocalCluster, futures_of
 from distributed.scheduler import TaskGroup
 from distributed.spans import Span
 
 from daskisdf.cluster import lost_work
-from daskisdf.parallel import layouts
-from daskisdf.parallel.algebra import orthonormalize, overlap
+from daskisdf.parallel import remote, runner
+from daskisdf.parallel.algebra import orthonormalize, overlap, with_precision
 from daskisdf.parallel.execution import evaluate, share
-from daskisdf.parallel.graph import block_keys, defer, map_blocks
+from daskisdf.parallel.graph import EachBlock, block_keys, defer, map_blocks, sum_blocks
 from daskisdf.parallel.layouts import adopt, by_band, by_row, split
-from daskisdf.parallel.placement import homes_of
+from daskisdf.parallel.parts import divide
+from daskisdf.parallel.transfer import OUTBOX, Outbox
 
 VALUES = np.random.default_rng(0).normal(size=(12, 6000))
 
 
-@pytest.fixture
-def client():
-    """Two workers inside this process: quick to start, and they still send each other blocks."""
+@contextmanager
+def workers_here(count, threads=1):
+    """Workers inside this process: quick to start, and they still send each other blocks."""
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     options |= {"scheduler_kwargs": {"dashboard": False}, "processes": False}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=count, threads_per_worker=threads, **options) as cluster,
         Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture
+def client():
+    with workers_here(2) as client:
         yield client
 
 
@@ -41,35 +50,51 @@ def through_bands(array):
     return by_row(map_blocks("fft", np.cumsum, by_band(array), 1), array.chunks[1])
 
 
-@pytest.mark.parametrize(("parts", "most_pieces"), [(1, 99), (2, 99), (5, 99), (5, 1)])
-def test_moves_and_sums_give_numpys_numbers(client, monkeypatch, parts, most_pieces):
-    monkeypatch.setattr(layouts, "_MOST_PIECES", most_pieces)
-    start, expected = spread(parts), VALUES.cumsum(axis=1)
-    lazy = through_bands(start)
-    for _ in range(2):  # the same keys again, after the scheduler has forgotten them
-        np.testing.assert_allclose(evaluate(overlap(start, lazy)), VALUES @ expected.T)
-    np.testing.assert_array_equal(evaluate(lazy).compute(), expected)
-    names = client.cluster.scheduler.task_prefixes
-    assert ("to-bands-barrier" in names) == (most_pieces == 1), list(names)
+def keys_of(array):
+    return [array.dask[key].key for key in block_keys(array)]
 
 
-def test_blocks_stay_at_home_and_a_move_sends_only_the_other_workers_share(client):
-    def sent():
-        return sum(each.transfer_outgoing_bytes_total for each in client.cluster.workers.values())
+def mail(client):
+    return [x for each in client.cluster.workers.values() for x in each.plugins[OUTBOX].mail]
 
-    start = spread(2)
-    before, moved = sent(), evaluate(through_bands(start))
-    assert sent() - before == pytest.approx(VALUES.nbytes, rel=0.01)
+
+@pytest.mark.parametrize(("workers", "threads"), [(2, 1), (5, 2)])
+def test_moves_sums_and_shared_values_give_numpys_numbers(workers, threads):
+    expected, gram = VALUES.cumsum(axis=1), VALUES @ VALUES.T
+    with workers_here(workers, threads) as client:
+        for parts in 1, 2, 11:
+            start = spread(parts)
+            lazy = through_bands(start)
+            for _ in range(2):  # the same keys again
+                np.testing.assert_allclose(evaluate(overlap(start, lazy)), VALUES @ expected.T)
+            np.testing.assert_array_equal(evaluate(lazy).compute(), expected)
+            count = sum_blocks("count", np.size, start)
+            scaled = map_blocks("scale", np.multiply, orthonormalize(start), count)
+            found = evaluate(overlap(scaled, scaled)) / VALUES.size**2
+            np.testing.assert_allclose(found, np.eye(len(VALUES)), atol=1e-12)
+            narrow = with_precision(start, single=True)
+            found = evaluate(overlap(narrow, narrow))
+            assert found.dtype == float
+            np.testing.assert_allclose(found, gram, atol=1e-6 * gram.max())
+        assert not mail(client)
+
+
+def test_blocks_stay_at_home_and_a_move_sends_only_the_other_workers_share(client, monkeypatch):
+    def counted(self, task, items):
+        sent.extend(value.nbytes for _, (_, _, value) in items)
+        post(self, task, items)
+
+    start, sent, post = spread(2), [], Outbox.post
+    monkeypatch.setattr(Outbox, "post", counted)
+    moved = evaluate(through_bands(start))
+    assert sum(sent) == VALUES.nbytes
+    workers = client.cluster.workers.values()
+    assert not any(each.transfer_outgoing_bytes_total for each in workers)
+    assert [each.state.executed_count for each in workers] == [2, 2]
     where = client.who_has()
-    homes = [[where[key] for key in block_keys(array)] for array in (start, moved)]
+    homes = [[where[key] for key in keys_of(array)] for array in (start, moved)]
     assert homes[0] == homes[1]
     assert len({worker for (worker,) in homes[0]}) == 2
-
-
-def test_workers_get_blocks_by_their_threads_and_small_arrays_are_left_to_dask():
-    graph = {("large", 0, block): None for block in range(8)} | {("small", 0, 0): None}
-    assert "".join(homes_of(graph, {"b": 3, "a": 1}).values()) == "abbbabbb"
-    assert homes_of(graph, {}) == {}
 
 
 def test_an_iteration_leaves_no_history_on_scheduler_or_workers(client):
@@ -80,7 +105,7 @@ def test_an_iteration_leaves_no_history_on_scheduler_or_workers(client):
     for _ in range(3):
         array, gram = evaluate(orthonormalize(through_bands(array)), overlap(array, array))
     np.testing.assert_allclose(gram, np.eye(len(VALUES)), atol=1e-6)
-    held = set(block_keys(array))
+    held = set(keys_of(array))
     eventually(lambda: set(tasks) == held == on_workers(), seconds=20)
     del array
     eventually(lambda: not tasks and not on_workers(), seconds=20)
@@ -112,9 +137,54 @@ def test_a_tasks_own_error_is_raised_and_not_taken_for_a_loss(client):
     assert not lost_work(failure.value)
 
 
+def test_a_failed_graph_leaves_no_pieces_and_no_waiting_task(client):
+    def fail_second(block, number):
+        return block + 1 // number
+
+    start = spread(2)
+    failing = map_blocks("fail", fail_second, start, EachBlock([1, 0]))
+    with pytest.raises(ZeroDivisionError):
+        evaluate(through_bands(failing))
+    states = [each.state for each in client.cluster.workers.values()]
+    eventually(lambda: [len(each.tasks) for each in states] == [1, 1], seconds=20)
+    assert not mail(client)
+    np.testing.assert_array_equal(evaluate(through_bands(start)).compute(), VALUES.cumsum(1))
+
+
+def test_a_graph_begins_again_if_a_worker_retires_with_its_data_handed_over(client, monkeypatch):
+    def divide_and_retire(*arguments):
+        parts = divide(*arguments)
+        if len(parts) == 2:
+            client.retire_workers([min(parts)])
+        return parts
+
+    start = spread(2)
+    monkeypatch.setattr(remote, "divide", divide_and_retire)
+    monkeypatch.setattr(remote, "_WATCH", 0.05)
+    np.testing.assert_array_equal(evaluate(through_bands(start)).compute(), VALUES.cumsum(1))
+    assert len(client.nthreads()) == 1
+
+
+def test_a_part_that_waits_gives_its_thread_to_other_tasks(client, monkeypatch):
+    monkeypatch.setattr(runner, "_PATIENCE", 0.05)
+    start, (first, second) = spread(2), client.cluster.workers.values()
+    blocker = client.submit(lambda: Event("free").wait(20), workers=[second.address])
+    eventually(lambda: second.state.executing)
+
+    def free():
+        eventually(lambda: first.state.long_running, seconds=20)
+        client.submit(lambda: Event("free").set(), workers=[first.address]).result()
+
+    with ThreadPoolExecutor() as pool:
+        freeing = pool.submit(free)
+        np.testing.assert_array_equal(evaluate(through_bands(start)).compute(), VALUES.cumsum(1))
+        freeing.result()
+    assert blocker.result()
+
+
 def test_data_that_went_with_a_worker_is_a_loss_and_the_other_worker_carries_on(client):
     array, scheduler = spread(2), client.cluster.scheduler
-    (victim,) = client.who_has(futures_of(array))[block_keys(array)[0]]
+    (victim,) = client.who_has(futures_of(array))[keys_of(array)[0]]
     client.sync(scheduler.remove_worker, victim, stimulus_id="test")
     for graph in (through_bands(array), overlap(array, array)):
         with pytest.raises(BaseException, match=r"(?i)cancelled|lost") as loss:

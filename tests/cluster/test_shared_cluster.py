@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from clusters import eventually, worker
-from distributed import Client
+from distributed import Client, futures_of
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import block_keys, map_blocks
+from daskisdf.parallel.graph import map_blocks
 from daskisdf.parallel.layouts import adopt
 from daskisdf.parallel.lineage import cut_lineage
 
@@ -53,7 +53,7 @@ def test_only_our_tasks_lose_their_lineage_and_the_last_client_leaves_nothing(sc
         cut_lineage(first, [theirs.key])
         with Client(scheduler.address):
             ours()
-        eventually(lambda: sources(block_keys(array)[0]) == (0, 0))
+        eventually(lambda: sources(futures_of(array)[0].key) == (0, 0))
         assert sources(theirs.key) == (1, 1)
         assert (before[-1], state()[-1]) == ({2}, {1})
     eventually(lambda: state() == before, seconds=20)

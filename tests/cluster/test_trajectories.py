@@ -55,7 +55,7 @@ def test_two_worker_processes_agree_with_threads(tmp_path, two_blocks):
         assert_same(trajectory(tmp_path / "workers.zarr", 1), reference)
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
-    assert {"kmeans-assign", "quasi-density", "poisson"} <= names
+    assert {"kmeans-assign", "solve", "exchange"} <= names
 
 
 @pytest.mark.slurm

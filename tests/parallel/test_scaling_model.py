@@ -20,13 +20,12 @@ def test_every_kernel_of_an_iteration_has_a_cost_and_only_several_workers_move_b
     assert three["tasks"] > one["tasks"]
 
 
-def test_a_block_is_sent_once_to_each_reader_and_its_sender_does_one_thing_at_a_time():
+def test_a_sender_does_one_thing_at_a_time():
     from benchmarks.simulation import Cluster, Job, Ledger
 
-    free = dict.fromkeys(("scheduler", "driver", "worker", "message"), 0.0)
-    ledger = Ledger(Cluster(4, 1, free | {"byte": 0.5}))
-    jobs = {"block": Job((), 10, 0)}
-    jobs |= {n: Job(("block",), 0, 1 + n % 3) for n in range(6)}
-    ledger.run(jobs, sent=jobs, fetched=[])
+    free = dict.fromkeys(("scheduler", "driver", "worker"), 0.0)
+    ledger = Ledger(Cluster(4, 1, free | {"byte": 0.5, "message": 1.0}))
+    jobs = {"block": Job(0, {})} | {n: Job(n, {"block": 10}) for n in range(4)}
+    ledger.run(jobs, tasks={}, through=0)
     assert ledger.moved_bytes == 30
-    assert ledger.seconds.total() == pytest.approx(15)
+    assert ledger.seconds.total() == pytest.approx(18)

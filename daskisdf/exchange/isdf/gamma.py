@@ -19,9 +19,17 @@ from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf.fit import factorize
 from daskisdf.isdf.pairs import Pairs
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import overlap, with_precision
+from daskisdf.parallel.algebra import add_combination, overlap, with_precision
 from daskisdf.parallel.execution import evaluate, share
-from daskisdf.parallel.graph import EachBlock, add, defer, map_blocks, sum_blocks
+from daskisdf.parallel.graph import (
+    EachBlock,
+    add,
+    add_singles,
+    blocks,
+    defer,
+    map_blocks,
+    sum_blocks,
+)
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 from daskisdf.parallel.tiled import whole
 
@@ -66,7 +74,7 @@ class GammaFit:
             arguments = (values, self._potentials(tile), whole(samples), self._orbitals.sources)
             total = evaluate(map_blocks("exchange", _add_exchange, *arguments, total))
         k_psi = self._in_plane_waves(total)
-        return [self._robust(k_psi, self._doubly_fitted()) if robust else k_psi]
+        return [evaluate(self._robust(k_psi, self._doubly_fitted()) if robust else k_psi)]
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
@@ -77,8 +85,9 @@ class GammaFit:
             "probes", _products, self._values, coefficients, rows=rows, dtype=dtype
         )
         at_points: list[object] = [
-            whole(map_blocks("probes", _products, samples, coefficients, rows=rows, dtype=float))
+            block
             for samples in self._samples
+            for block in blocks(map_blocks("probes", _products, samples, coefficients, rows=rows))
         ]
         missed = self._missed(products, at_points)
         energies = evaluate(sum_blocks("probes", kernels.weighted_norms, missed, self._kernels()))
@@ -89,20 +98,20 @@ class GammaFit:
         k_psi = from_grid(
             values, orbitals.plane_waves.on_grid(self._pw.shape), orbitals.basis.chunks
         )
-        return evaluate(with_precision(k_psi, kernels.is_single(orbitals.coefficients.dtype)))
+        return with_precision(k_psi, kernels.is_single(orbitals.coefficients.dtype))
 
-    def _robust(self, k_psi: da.Array, twice: Delayed | np.ndarray) -> da.Array:
-        """`k_psi` with the matrix M + M^H - `twice` between the orbitals.
+    def _robust(self, k_psi: da.Array, less: Delayed) -> da.Array:
+        """`k_psi` with the matrix M + M^H - M2 between the orbitals, where `less` is -M2.
 
-        M has one pair density fitted, and `twice` both. M alone errs to first order in the fit's
+        M has one pair density fitted, and M2 both. M alone errs to first order in the fit's
         residual, which spoils the eigenvalues, and with empty bands the forces.
         """
         psi = self._orbitals.coefficients
-        change = defer("overlap", np.subtract, overlap(k_psi, psi), twice)
-        return evaluate(map_blocks("exchange", _add_mixture, k_psi, psi, change))
+        adding = add_singles if kernels.is_single(psi.dtype) else add
+        return add_combination(k_psi, psi, defer("overlap", adding, overlap(k_psi, psi), less))
 
     def _doubly_fitted(self) -> Delayed:
-        """<psi|K|psi> with both pair densities fitted."""
+        """-<psi|K|psi> with both pair densities fitted."""
         samples = [whole(tile) for tile in self._samples]
         rows = [
             sum_blocks(
@@ -182,17 +191,13 @@ def _less_fit(
     return products - kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
 
 
-def _add_mixture(k_psi: np.ndarray, orbitals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return k_psi + kernels.combine([orbitals], matrix)
-
-
 def _tile_row_matrix(
     vectors: list[np.ndarray],
     samples: list[np.ndarray],
     occupations: np.ndarray,
     kernel: np.ndarray,
 ) -> np.ndarray:
-    """-sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|v|Theta_mu) psi_j(mu), over the last row of tiles
+    """sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|v|Theta_mu) psi_j(mu), over the last row of tiles
     and its mirror image.
     """
     potentials, total = kernels.widened(vectors[-1]) * kernel, 0
@@ -202,4 +207,4 @@ def _tile_row_matrix(
         share_of_row = 0.5 if count == len(vectors) else 1.0
         total += share_of_row * (at_points.conj() @ between.T)
     matrix = total @ samples[-1].T
-    return -(matrix + matrix.conj().T)
+    return matrix + matrix.conj().T

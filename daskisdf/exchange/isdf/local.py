@@ -8,13 +8,16 @@ box by box.
 import math
 from dataclasses import replace
 from operator import getitem
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.exchange.isdf import sparse
 from daskisdf.exchange.isdf.gamma import GammaFit, from_grid
+from daskisdf.exchange.isdf.reach import Reach
 from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf.local import fit_locally
 from daskisdf.parallel import kernels
@@ -22,15 +25,17 @@ from daskisdf.parallel.algebra import with_precision
 from daskisdf.parallel.execution import evaluate, share
 from daskisdf.parallel.graph import (
     EachBlock,
+    add,
     blocks,
     defer,
     defer_each,
     literal,
     map_blocks,
     on_workers,
+    sum_blocks,
     sum_calls,
 )
-from daskisdf.parallel.layouts import Layout, dealt, spans, split
+from daskisdf.parallel.layouts import Layout, dealt, spans
 from daskisdf.parallel.tiled import whole
 from daskisdf.settings import Settings
 
@@ -58,39 +63,74 @@ class LocalGammaFit(GammaFit):
         return own * math.ceil(size / layout.lane_bytes / own)
 
     def apply(self, robust: bool = True) -> list[da.Array]:
-        local, values, orbitals = self._local, self._values, self._orbitals
-        tiles = [whole(tile) for tile in self._samples]
-        samples = on_workers("sample", sparse.by_point, tiles, values.dtype)
+        local, orbitals = self._local, self._orbitals
         half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
-        kernel = share("exchange-kernel", half)
-        arguments = (samples, orbitals.sources, local.boxes, kernel)
-        samples, energies = evaluate(samples, defer("range", sparse.energy_by_distance, *arguments))
+        kernel = share("exchange-kernel", kernels.matched(half, self._values))
         in_range, beyond = sparse.within_range(
-            local.boxes, energies, self._interaction.negligible / 2
+            local.boxes, self._energy_by_distance(kernel), self._interaction.negligible / 2
         )
-        shared = (
-            blocks(samples)[0],
-            literal("range", sparse.Pattern(local.boxes, local.patches, in_range)),
-            orbitals.sources,
-        )
-        total, matrices, chunks = None, [], range(values.npartitions)
-        for tile in self._tiles(in_range):
-            calls = [(*shared, groups, kernel, blocks(local.vectors), robust) for groups in tile]
-            solved = defer_each("poisson", sparse.potentials, calls)
-            pieces = EachBlock(dealt("poisson", solved, chunks) or [solved] * len(chunks))
-            rest = (values, EachBlock(chunks), pieces, total)
-            total = map_blocks("exchange", sparse.add_exchange, *shared, *rest)
-            share_of_tile = sum_calls("exchange", getitem, [(each, -1) for each in solved])
-            total, matrix = evaluate(total, share_of_tile if robust else 0)
-            matrices.append(matrix)
-        assert total is not None
+        pattern = sparse.Pattern(local.boxes, local.patches, in_range)
+        total, matrix = None, []
+        # What lies beyond the range lowers all the bands about alike.
+        less = [defer("range", _diagonal, orbitals.bands, -2 * beyond / orbitals.sources.sum())]
+        for tile in (tiles := self._tiles(in_range)):
+            total, share_of_tile = self._add_tile(total, tile, pattern, kernel, robust)
+            less.append(share_of_tile)
+            if len(tiles) > 1:
+                matrix = [on_workers("exchange", add, *less)] if robust else []
+                total, matrix = evaluate(total, matrix)
+                less = [whole(each) for each in matrix]
         k_psi = self._in_plane_waves(
             map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches))
         )
-        # What lies beyond the range lowers all the bands about alike.
-        shift = 2 * beyond / orbitals.sources.sum() * np.eye(orbitals.bands)
-        twice = kernels.hermitian_part(np.sum(matrices, axis=0)) + shift if robust else None
-        return [k_psi if twice is None else self._robust(k_psi, twice)]
+        return [evaluate(self._robust(k_psi, defer("exchange", add, *less)) if robust else k_psi)]
+
+    def _energy_by_distance(self, kernel: Delayed) -> np.ndarray:
+        samples, boxes, sources = self._local.samples, self._local.boxes, self._orbitals.sources
+        own, chosen = spans(samples.chunks[1]), sparse.sampled_points(samples.shape[1])
+        inside = [(samples, chosen[(x.start <= chosen) & (chosen < x.stop)] - x.start) for x in own]
+        centres = defer("range", np.hstack, defer_each("range", sparse.columns, inside))
+        rest = (EachBlock(own), centres, sources, literal("range", boxes), kernel)
+        return evaluate(sum_blocks("range", sparse.energy_by_distance, samples, *rest))
+
+    def _add_tile(
+        self, total: Any, tile: list[np.ndarray], pattern: sparse.Pattern, kernel: Any, robust: bool
+    ) -> tuple[da.Array, Delayed]:
+        """`total` plus what the groups of a `tile` add to K psi; and their share of -M2."""
+        values, vectors, chunks = self._values, blocks(self._local.vectors), len(pattern.patches)
+        reach, shared = self._reach, (literal("pattern", pattern), self._orbitals.sources)
+        used = [reach.of_potentials(groups, pattern.in_range, robust) for groups in tile]
+        everything = np.concatenate(tile)
+        applied = [reach.of_chunk(n, everything, pattern.in_range) for n in range(chunks)]
+        samples = self._samples_at([groups for _, groups in used], applied)
+        calls = [
+            (samples[n], *shared, groups, kernel, [vectors[x] for x in near], near, robust)
+            for n, (groups, (near, _)) in enumerate(zip(tile, used, strict=True))
+        ]
+        solved = defer_each("poisson", sparse.potentials, calls)
+        pieces = EachBlock(dealt("poisson", solved, range(chunks)) or [solved] * chunks)
+        arguments = (EachBlock(samples), *shared, values, EachBlock(range(chunks)), pieces, total)
+        return (
+            map_blocks("exchange", sparse.add_exchange, *arguments),
+            sum_calls("exchange", getitem, [(each, -1) for each in solved]),
+        )
+
+    def _samples_at(self, *needs: list[np.ndarray]) -> list[Delayed]:
+        """For each chunk, the samples of at least those groups that the n-th of any `needs` marks.
+
+        The chunks of one worker share them.
+        """
+        samples, layout = self._local.samples, self._layout
+        chunks, each, own = samples.npartitions, blocks(samples), spans(samples.chunks[1])
+        copies = min(layout.lanes or 1, chunks) if layout.on_cluster else 1
+        calls = []
+        for copy in range(copies):
+            groups = np.any([x for of_kind in needs for x in of_kind[copy::copies]], axis=0)
+            marked = groups[self._local.boxes.of_points]
+            near = [n for n in range(chunks) if marked[own[n]].any()]
+            calls.append(([each[n] for n in near], [own[n] for n in near], samples.shape[::-1]))
+        joined = defer_each("sample", sparse.by_point, [(*x, samples.dtype) for x in calls])
+        return [joined[n % copies] for n in range(chunks)]
 
     def _tiles(self, in_range: np.ndarray) -> list[list[np.ndarray]]:
         """The groups of each task, for each tile. A task's potentials are at most one chunk."""
@@ -103,16 +143,22 @@ class LocalGammaFit(GammaFit):
         counts = np.cumsum(np.bincount(self._local.boxes.of_points)[groups])
         edges = np.searchsorted(counts, np.linspace(0, counts[-1], tiles * at_once + 1)[1:-1])
         tasks = [each for each in np.split(groups, edges) if each.size]
-        return [tasks[span] for span in spans(split(len(tasks), tiles))]
+        # The n-th task of every tile lies near the n-th chunk, whose samples it then shares.
+        return [tasks[first::tiles] for first in range(min(tiles, len(tasks)))]
 
     def _solve(self, points: np.ndarray, layout: Layout) -> list[da.Array]:
-        self._layout, geometry = layout, (points, self._pw.shape, self._pw.cell, layout)
+        self._layout, geometry = layout, (points, self._pw.shape, self._pw.cell)
         self._local = fit_locally(self._pairs, *geometry)
         single = kernels.is_single(self._values.dtype)
         if single and self._local.amplification > isdf.SINGLE_PRECISION_LIMIT:
             self._values = evaluate(with_precision(self._values, single=False))
             self._local = fit_locally(replace(self._pairs, values=self._values), *geometry)
-        return self._local.samples
+        self._reach = Reach(self._local.boxes, self._local.patches)
+        return [self._local.samples]
 
     def _missed(self, products: da.Array, at_points: list[object]) -> da.Array:
         return from_grid(self._local.missed(products, at_points), self._pw, self._rows)
+
+
+def _diagonal(size: int, value: float) -> np.ndarray:
+    return np.diag(np.full(size, value))

@@ -5,7 +5,7 @@
 
 import itertools
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 from daskisdf.basis import fft
 from daskisdf.isdf.kernels import quasi_density
 from daskisdf.isdf.patches import Boxes, Patch
-from daskisdf.parallel.kernels import matched, squared_modulus, widened
+from daskisdf.parallel.kernels import by_rows, hermitian_part, matched, squared_modulus, widened
 from daskisdf.parallel.layouts import spans
 from daskisdf.parallel.threads import in_parallel, pieces, width
 
@@ -49,27 +49,51 @@ class Pattern:
         return np.flatnonzero(self.boxes.of_points == group)
 
 
-def by_point(tiles: list[np.ndarray], dtype: DTypeLike) -> np.ndarray:
-    return np.ascontiguousarray(np.concatenate([tile.T for tile in tiles], dtype=dtype))
+def by_point(
+    blocks: list[np.ndarray], places: Sequence[slice], shape: tuple[int, int], dtype: DTypeLike
+) -> np.ndarray:
+    """The samples, from `blocks` of those at some `places`. The other rows take no memory."""
+    samples = np.zeros(shape, dtype)
+
+    def fill(share: slice) -> None:
+        for block, place in zip(blocks, places, strict=True):
+            samples[place, share] = block[share].T
+
+    in_parallel(fill, pieces(shape[1], width(sum(each.size for each in blocks))))
+    return samples
+
+
+def sampled_points(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, _SAMPLED_POINTS)).astype(int)
+
+
+def columns(block: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    return block[:, indices]
 
 
 def energy_by_distance(
-    samples: np.ndarray, occupations: np.ndarray, boxes: Boxes, kernel: np.ndarray
+    block: np.ndarray,
+    own: slice,
+    centres: np.ndarray,
+    occupations: np.ndarray,
+    boxes: Boxes,
+    kernel: np.ndarray,
 ) -> np.ndarray:
     """About how much exchange energy lies at each of the boxes' `distances`, in Ha per spin.
 
-    Each point stands for an equal share of the electrons.
+    This is the share of a `block` of the samples, at the points `own`. `centres` are those at the
+    `sampled_points`. Each point stands for an equal share of the electrons.
     """
-    chosen = np.linspace(0, len(samples) - 1, min(len(samples), _SAMPLED_POINTS)).astype(int)
-    densities = squared_modulus(samples) @ matched(abs(occupations), samples) + 1e-30
-    holes = squared_modulus(quasi_density(samples.T, samples[chosen].T, occupations))
-    holes /= densities * densities[chosen, None]
+    chosen, weights = sampled_points(len(boxes.points)), matched(abs(occupations), block)
+    holes = squared_modulus(quasi_density(block, centres, occupations))
+    densities = [weights @ squared_modulus(each) + 1e-30 for each in (centres, block)]
+    holes /= np.outer(*densities)
     steps = np.unravel_index(boxes.points, boxes.shape)
-    apart = np.ravel_multi_index([x - x[chosen, None] for x in steps], boxes.shape, mode="wrap")
-    holes *= abs(c2r(kernel.astype(complex), (0, 1, 2), boxes.shape[2], False).take(apart))
-    shells = boxes.shells[np.ix_(boxes.of_points[chosen], boxes.of_points)]
+    apart = np.ravel_multi_index([x[own] - x[chosen, None] for x in steps], boxes.shape, "wrap")
+    holes *= abs(c2r(kernel + 0j, (0, 1, 2), boxes.shape[2], False).take(apart))
+    shells = boxes.shells[np.ix_(boxes.of_points[chosen], boxes.of_points[own])]
     sums = np.bincount(shells.ravel(), holes.ravel(), len(boxes.distances))
-    return occupations.sum() ** 2 / (2 * holes.size) * sums
+    return occupations.sum() ** 2 / (2 * len(chosen) * len(boxes.points)) * sums
 
 
 def within_range(boxes: Boxes, energies: np.ndarray, negligible: float) -> tuple[np.ndarray, float]:
@@ -86,17 +110,20 @@ def potentials(
     groups: np.ndarray,
     kernel: np.ndarray,
     vectors: list[np.ndarray],
+    chunks: Sequence[int],
     robust: bool,
 ) -> list[Any]:
     """For each chunk, V_mu of each of the `groups` on the patches near it; then their matrix.
 
-    That is their share of <psi|K|psi> with both pair densities fitted, or 0 if not `robust`.
+    That is their share of -<psi|K|psi> with both pair densities fitted, or 0 if not `robust`.
+    `vectors` are those `chunks` of Theta that this needs.
     """
     size = len(samples) * pattern.starts[-1] * len(groups) / len(pattern.in_range)
     shares = [groups[span] for span in pieces(len(groups), width(size))]
-    rest = (samples, pattern, occupations, kernel, vectors, robust)
+    rest = (samples, pattern, occupations, kernel, dict(zip(chunks, vectors, strict=True)), robust)
     *by_chunk, matrices = zip(*in_parallel(lambda x: _potentials(x, *rest), shares), strict=True)
-    return [*(dict(ChainMap(*each)) for each in by_chunk), sum(matrices)]
+    matrix = hermitian_part(sum(matrices)) if robust else 0
+    return [*(dict(ChainMap(*each)) for each in by_chunk), matrix]
 
 
 def _potentials(
@@ -105,15 +132,15 @@ def _potentials(
     pattern: Pattern,
     occupations: np.ndarray,
     kernel: np.ndarray,
-    vectors: list[np.ndarray],
+    vectors: Mapping[int, np.ndarray],
     robust: bool,
 ) -> list[Any]:
-    shape, dtype, starts = pattern.boxes.shape, vectors[0].dtype, pattern.starts
+    shape, dtype, starts = pattern.boxes.shape, np.finfo(samples.dtype).dtype, pattern.starts
     kernel = (kernel / starts[-1]).astype(np.result_type(dtype, np.complex64))
     sizes = np.bincount(pattern.boxes.of_points)[groups]
     at_once = min(_POINTS_AT_ONCE, _BYTES_AT_ONCE // (starts[-1] * dtype.itemsize) + 1)
     batches = np.split(groups, np.flatnonzero(np.diff(np.cumsum(sizes) // at_once)) + 1)
-    by_chunk: list[dict[int, np.ndarray]] = [{} for _ in vectors]
+    by_chunk: list[dict[int, np.ndarray]] = [{} for _ in pattern.patches]
     work, matrix = np.empty((at_once + sizes.max(), starts[-1]), dtype), 0
     for batch in batches:
         members = [pattern.members(group) for group in batch]
@@ -133,14 +160,15 @@ def _potentials(
 
 
 def _dense_vectors(
-    vectors: list[np.ndarray], pattern: Pattern, points: np.ndarray, out: np.ndarray
+    vectors: Mapping[int, np.ndarray], pattern: Pattern, points: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
     """Theta of some `points` on the whole grid."""
     out.view(np.uint8).fill(0)
     row_of = np.full(len(pattern.boxes.points), -1)
     row_of[points] = np.arange(len(points))
-    for chunk, start, patches in zip(vectors, pattern.starts, pattern.patches, strict=False):
-        for patch in patches:
+    for number, chunk in vectors.items():
+        start = pattern.starts[number]
+        for patch in pattern.patches[number]:
             rows = row_of[patch.neighbours]
             if (which := np.flatnonzero(rows >= 0)).size:
                 places = (rows[which] * out.shape[1] + start)[:, None] + patch.grid
@@ -151,22 +179,19 @@ def _dense_vectors(
 def _doubly_fitted(
     samples: np.ndarray,
     occupations: np.ndarray,
-    vectors: list[np.ndarray],
+    vectors: Mapping[int, np.ndarray],
     pattern: Pattern,
     points: np.ndarray,
     solved: np.ndarray,
 ) -> Any:
-    """-sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|V_mu) psi_j(mu), over the `points` mu.
-
-    The sum over all mu is Hermitian. So of two groups only one takes their pairs, and twice.
-    """
-    groups, count = pattern.boxes.of_points, len(pattern.in_range)
-    ahead = (np.arange(count)[:, None] - groups[points]) % count
-    shares = np.where(ahead, 1 + np.sign(count - 2 * ahead), 1).astype(solved.dtype)
+    """sum conj(psi_i(nu)) P(nu, mu) (Theta_nu|V_mu) psi_j(mu), over the `points` mu."""
+    groups = pattern.boxes.of_points
+    shares = pair_shares(groups[points], len(pattern.in_range)).astype(solved.dtype)
     wanted, in_range = shares.max(axis=1)[groups] > 0, pattern.in_range[groups[points]]
     coulomb = np.zeros((len(samples), len(points)), solved.dtype)
-    for chunk, start, patches in zip(vectors, pattern.starts, pattern.patches, strict=False):
-        for patch in patches:
+    for number, chunk in vectors.items():
+        start = pattern.starts[number]
+        for patch in pattern.patches[number]:
             near, which = np.flatnonzero(in_range[:, patch.box]), wanted[patch.neighbours]
             if near.size and which.any():
                 rows = slice(near[0], near[-1] + 1)
@@ -179,7 +204,16 @@ def _doubly_fitted(
     weighted = (
         quasi_density(others.T, own.T, occupations) * (coulomb[reached] * shares[groups[reached]]).T
     )
-    return -widened((weighted.conj() @ others).conj().T @ own) / solved.shape[1]
+    return widened((weighted.conj() @ others).conj().T @ own) / solved.shape[1]
+
+
+def pair_shares(groups: np.ndarray, count: int) -> np.ndarray:
+    """How often each of `count` groups is paired with each of the `groups`, which are the columns.
+
+    The sum over all pairs is Hermitian. So of two groups only one takes their pair, and twice.
+    """
+    ahead = (np.arange(count)[:, None] - groups) % count
+    return np.where(ahead, 1 + np.sign(count - 2 * ahead), 1)
 
 
 def add_exchange(
@@ -225,4 +259,6 @@ def add_exchange(
 
 
 def in_grid_order(values: np.ndarray, patches: Sequence[Patch]) -> np.ndarray:
-    return values.take(np.argsort(np.concatenate([patch.grid for patch in patches])), axis=1)
+    order, result = np.argsort(np.concatenate([x.grid for x in patches])), np.empty_like(values)
+    by_rows(lambda x: values[x].take(order, axis=1, out=result[x], mode="wrap"), *values.shape)
+    return result
