@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import dask
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+from dask._expr import LLGExpr
 from dask._task_spec import GraphNode, convert_legacy_graph
 from dask.task_spec import List, Task, TaskRef
 from distributed import Client, Future, Worker, WorkerPlugin, wait
@@ -86,7 +87,9 @@ def _attempt(client: Client, parts: Mapping[str, Part], label: str) -> dict[Any,
         span={"name": (SPAN,), "ids": (SPAN,)},
     )
     with annotations, dask.config.set(_QUIET):
-        futures = dict(zip(tasks, client.get(tasks, list(tasks), sync=False), strict=True))
+        # With a token of its own, Dask does not pickle every task again to hash it.
+        graph = LLGExpr(tasks, _determ_token=uuid.uuid4().hex)
+        futures = dict(zip(tasks, client.get(graph, list(tasks), sync=False), strict=True))
     try:
         if not _have_finished(client, list(futures.values()), parts):
             return None

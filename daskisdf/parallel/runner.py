@@ -154,7 +154,7 @@ class _Run:
             self._missing[reader] -= 1
             if not self._missing[reader]:
                 heapq.heappush(self._ready, reader)
-        mail = [(worker, (key, None, value)) for worker in self._part.sends.get(key, ())]
+        mail: list[Any] = [(worker, (key, None, value)) for worker in self._part.sends.get(key, ())]
         own = []
         for place, readers in self._part.deals.get(key, ()):
             for worker, reader, index in readers:

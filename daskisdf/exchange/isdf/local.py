@@ -65,7 +65,7 @@ class LocalGammaFit(GammaFit):
     def apply(self, robust: bool = True) -> list[da.Array]:
         local, orbitals = self._local, self._orbitals
         half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
-        kernel = share("exchange-kernel", kernels.matched(half, self._values))
+        kernel = share("exchange-kernel", half.astype(np.finfo(self._values.dtype).dtype))
         in_range, beyond = sparse.within_range(
             local.boxes, self._energy_by_distance(kernel), self._interaction.negligible / 2
         )

@@ -122,7 +122,7 @@ def potentials(
     shares = [groups[span] for span in pieces(len(groups), width(size))]
     rest = (samples, pattern, occupations, kernel, dict(zip(chunks, vectors, strict=True)), robust)
     *by_chunk, matrices = zip(*in_parallel(lambda x: _potentials(x, *rest), shares), strict=True)
-    matrix = hermitian_part(sum(matrices)) if robust else 0
+    matrix = hermitian_part(sum(matrices[1:], matrices[0])) if robust else 0
     return [*(dict(ChainMap(*each)) for each in by_chunk), matrix]
 
 
