@@ -11,6 +11,8 @@ from daskisdf.parallel.layouts import spans
 
 # A box is fitted with about this many times the interpolation points that it holds.
 _SURROUNDINGS = 9
+# Neighbours are first sought within this many times the radius that would hold them on average.
+_SEARCHED = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,7 @@ def patches_of(
     ]
     middles = [np.bincount(box, np.arange(len(box))) / np.bincount(box) / len(box) for box in along]
     centres = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, 3)
-    near = [
-        _smallest(distances, neighbours)
-        for distances in _distances(centres, fractional_points(shape, points), cell)
-    ]
+    near = list(_nearest(middles, fractional_points(shape, points), cell, neighbours))
     boxes = np.ravel_multi_index(np.ix_(*along), tuple(counts)).ravel()
     chunks = []
     for span in spans(rows):
@@ -63,21 +62,44 @@ def patches_of(
         present, sizes = np.unique(boxes[span], return_counts=True)
         pieces = zip(present, spans(sizes.tolist()), strict=True)
         chunks.append(tuple(Patch(box, order[part], part, near[box]) for box, part in pieces))
-    distances, shells = np.unique(
-        np.round(list(_distances(centres, centres, cell)), 1), return_inverse=True
-    )
+    apart = _Metric(cell).from_each(centres, centres)
+    distances, shells = np.unique(np.round(list(apart), 1), return_inverse=True)
     return Boxes(shape, points, boxes[points], distances, shells.astype(np.int16)), chunks
 
 
-def _distances(centres: np.ndarray, others: np.ndarray, cell: np.ndarray) -> Iterator[np.ndarray]:
-    """From each of the fractional `centres` to the nearest images of the `others`, in bohr."""
-    reduced = np.array(minkowski_reduce(cell)[0])
-    change = cell @ np.linalg.inv(reduced)
-    fractions = np.ascontiguousarray((others @ change).T)
-    for centre in centres @ change:
-        offsets = fractions - centre[:, None]
-        # Rounded, so that the last digits do not choose among points that are equally far.
-        yield np.linalg.norm(reduced.T @ (offsets - np.rint(offsets)), axis=0).round(8)
+def _nearest(
+    middles: list[np.ndarray], others: np.ndarray, cell: np.ndarray, count: int
+) -> Iterator[np.ndarray]:
+    """The `count` of the fractional `others` nearest to each centre of a mesh of `middles`."""
+    metric, heights = _Metric(cell), 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+    radius = _SEARCHED * np.cbrt(abs(np.linalg.det(cell)) * count / len(others) * 3 / (4 * np.pi))
+    # Whatever lies within the radius is no further than that from each plane through the centre.
+    slabs = [
+        abs((along - middle[:, None] + 0.5) % 1 - 0.5) * height <= radius
+        for along, middle, height in zip(others.T, middles, heights, strict=True)
+    ]
+    for i, j in np.ndindex(len(middles[0]), len(middles[1])):
+        column = np.flatnonzero(slabs[0][i] & slabs[1][j])
+        centres = np.array([(middles[0][i], middles[1][j], last) for last in middles[2]])
+        for centre, distances in zip(centres, metric.from_each(centres, others[column]), strict=True):
+            if np.count_nonzero(distances < radius) >= count:
+                yield column[_smallest(distances, count)]
+            else:
+                yield _smallest(next(metric.from_each(centre[None], others)), count)
+
+
+class _Metric:
+    def __init__(self, cell: np.ndarray) -> None:
+        self._reduced = np.array(minkowski_reduce(cell)[0])
+        self._change = cell @ np.linalg.inv(self._reduced)
+
+    def from_each(self, centres: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
+        """From each of the fractional `centres` to the nearest images of the `others`, in bohr."""
+        fractions = np.ascontiguousarray((others @ self._change).T)
+        for centre in centres @ self._change:
+            offsets = fractions - centre[:, None]
+            # Rounded, so that the last digits do not choose among points that are equally far.
+            yield np.linalg.norm(self._reduced.T @ (offsets - np.rint(offsets)), axis=0).round(8)
 
 
 def _smallest(values: np.ndarray, count: int) -> np.ndarray:
