@@ -19,8 +19,8 @@ from benchmarks.simulation import Cluster, Job, Ledger
 from daskisdf.hamiltonian.terms import semilocal
 from daskisdf.parallel import collectives, layouts
 from daskisdf.parallel.kernels import precision_like
+from daskisdf.parallel.ordering import Graph, Held
 from daskisdf.parallel.parts import Part, divide
-from daskisdf.parallel.placement import Graph, Held
 from daskisdf.parallel.remote import tasks_of
 
 

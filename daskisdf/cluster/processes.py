@@ -65,7 +65,9 @@ def own_cluster(processes: Processes) -> Iterator[tuple[Client, Addresses]]:
         found = _answer(ours)
         if not isinstance(found, Addresses):
             raise InputError(f"The Dask scheduler did not start: {found}")
-        with _quiet(), Client(found.driver, security=processes.security) as client:
+        # Workers in a queue may be out of the driver's reach, but local ones need no go-between.
+        options = {"security": processes.security, "direct_to_workers": processes.workers > 0}
+        with _quiet(), Client(found.driver, **options) as client:
             client.scheduler_comm.interval = 0
             yield client, found
     finally:

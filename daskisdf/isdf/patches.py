@@ -81,7 +81,9 @@ def _nearest(
     for i, j in np.ndindex(len(middles[0]), len(middles[1])):
         column = np.flatnonzero(slabs[0][i] & slabs[1][j])
         centres = np.array([(middles[0][i], middles[1][j], last) for last in middles[2]])
-        for centre, distances in zip(centres, metric.from_each(centres, others[column]), strict=True):
+        for centre, distances in zip(
+            centres, metric.from_each(centres, others[column]), strict=True
+        ):
             if np.count_nonzero(distances < radius) >= count:
                 yield column[_smallest(distances, count)]
             else:

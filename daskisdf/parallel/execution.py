@@ -5,20 +5,20 @@ import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
 import dask.array as da
-import dask.local
-import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
+from daskisdf.parallel.flow import Flow, on_another_thread
 from daskisdf.parallel.graph import Kernel, block_keys, blocks, defer, literal
+from daskisdf.parallel.ordering import as_tasks, needed
 from daskisdf.parallel.workers import active_client, own_cores
 
 T = TypeVar("T")
@@ -137,8 +137,13 @@ def _with_inputs(kernel: Kernel, bare: Any, inputs: list[Any]) -> Any:
 
 def _run_here(graph: dict[Any, Any], kept: list[Any], fetched: list[Any]) -> dict[Any, Any]:
     synchronous = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    get = dask.local.get_sync if synchronous else dask.threaded.get
-    results = dict(zip(kept + fetched, get(graph, kept + fetched), strict=True))
+    graph, threads = as_tasks(graph), 1 if synchronous else own_cores()
+    tasks = {key: graph[key] for key in needed(graph, kept + fetched)}
+    data = {key: tasks.pop(key)() for key in list(tasks) if isinstance(tasks[key], DataNode)}
+    flow = Flow(tasks, kept + fetched, threads, partial(on_another_thread, threads))
+    for key, value in data.items():
+        flow.give(key, value)
+    results = flow.run()
     return results | {key: DataNode(key, results[key]) for key in kept}
 
 

@@ -11,7 +11,8 @@ from functools import partial
 from typing import Any
 
 from daskisdf.parallel.collectives import bundle, pieces_at
-from daskisdf.parallel.placement import Graph, Held, homes_of, needed
+from daskisdf.parallel.ordering import Graph, Held, needed
+from daskisdf.parallel.placement import homes_of
 from daskisdf.parallel.routing import Routes
 
 # Who reads pieces of a bundle: the worker, the key of its list of pieces, and their index.

@@ -5,54 +5,19 @@ an array is made where the n-th block of its source lies, and a small array keep
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import zip_longest
 from operator import getitem
 from typing import Any
 
-from dask.task_spec import DataNode, List, TaskRef
+from dask.task_spec import DataNode
 
 from daskisdf.parallel.collectives import bundle, is_sum
 from daskisdf.parallel.graph import is_block
-
-Graph = dict[Any, Any]
+from daskisdf.parallel.ordering import Graph, Held
 
 # Lone tasks of one kind stay with a source that has no more of them; else they spread out.
 _MOST_FOLLOWERS = 2
-
-
-@dataclass(frozen=True)
-class Held:
-    """A value that the cluster has under a `key`, and the worker that has it, if that is known."""
-
-    key: Any
-    worker: Any = None
-
-
-def sources_of(task: Any) -> list[Any]:
-    """The keys that a task reads, in the order of its arguments."""
-    if isinstance(task, Held | DataNode):
-        return []
-    found = dict.fromkeys(_references(getattr(task, "args", ())))
-    return list(found) if len(found) == len(task.dependencies) else list(task.dependencies)
-
-
-def needed(graph: Graph, wanted: Sequence[Any]) -> dict[Any, list[Any]]:
-    """The sources of each task that `wanted` needs. Depth first, which keeps few values alive."""
-    order: dict[Any, list[Any]] = {}
-    stack: list[tuple[Any, Any, Iterator[Any]]] = [(None, None, iter(wanted))]
-    while stack:
-        key, _, rest = stack[-1]
-        for source in rest:
-            if source not in order:
-                own = sources_of(graph[source])
-                stack.append((source, own, iter(own)))
-                break
-        else:
-            order[key] = stack.pop()[1]
-    del order[None]
-    return order
 
 
 def homes_of(
@@ -119,11 +84,3 @@ def label_of(key: Any) -> str:
 
 def _stands_alone(key: Any, task: Any) -> bool:
     return not isinstance(key, tuple) or is_sum(key, task)
-
-
-def _references(arguments: Collection[Any]) -> Iterator[Any]:
-    for each in arguments:
-        if isinstance(each, TaskRef):
-            yield each.key
-        elif isinstance(each, List):
-            yield from _references(each.args)

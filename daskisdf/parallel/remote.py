@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import dask
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 from dask._expr import LLGExpr
-from dask._task_spec import GraphNode, convert_legacy_graph
 from dask.task_spec import List, Task, TaskRef
 from distributed import Client, Future, Worker, WorkerPlugin, wait
 from distributed.comm import CommClosedError
@@ -19,8 +18,9 @@ from threadpoolctl import ThreadpoolController
 
 from daskisdf.parallel.lease import Lease
 from daskisdf.parallel.lineage import SPAN, LineageLease, cut_lineage
+from daskisdf.parallel.ordering import Graph, Held, as_tasks
 from daskisdf.parallel.parts import Part, divide
-from daskisdf.parallel.placement import Graph, Held, label_of
+from daskisdf.parallel.placement import label_of
 from daskisdf.parallel.runner import kept_by, run_part
 from daskisdf.parallel.transfer import OUTBOX, Outbox
 
@@ -43,10 +43,8 @@ def run_on_cluster(
     _prepare(client)
     futures = {key: node for key, node in graph.items() if isinstance(node, Future)}
     makers = client.extensions.setdefault(_MAKERS, WeakKeyDictionary())
-    tasks = graph | {key: Held(each.key, makers.get(each)) for key, each in futures.items()}
-    # A user's own arrays may bring tasks in Dask's older forms.
-    if old := {key: x for key, x in tasks.items() if not isinstance(x, GraphNode | Held)}:
-        tasks |= convert_legacy_graph(old, graph)
+    held = {key: Held(each.key, makers.get(each)) for key, each in futures.items()}
+    tasks = as_tasks(graph | held)
     known = {key: futures[key] for key in kept if key in futures}
     kept = [key for key in kept if key not in known]
     if not (kept or fetched):

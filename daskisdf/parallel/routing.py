@@ -13,7 +13,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from daskisdf.parallel import collectives
 from daskisdf.parallel.collectives import Stripe, bundle, is_sum, pieces_at
 from daskisdf.parallel.graph import SUM_FAN_IN, add, add_singles
-from daskisdf.parallel.placement import Graph, label_of
+from daskisdf.parallel.ordering import Graph
+from daskisdf.parallel.placement import label_of
 
 # Among so few workers whole copies cost little more than stripes, and save a round of messages.
 _FEW_WORKERS = 3

@@ -1,12 +1,12 @@
 """Running one `Part` of a graph, as a task on its worker."""
 
 import asyncio
-import heapq
 import pickle
-import queue
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from distributed.utils import set_thread_state
 from distributed.worker import thread_state
 
 from daskisdf.parallel.collectives import cut
+from daskisdf.parallel.flow import Flow
 from daskisdf.parallel.parts import Part
 from daskisdf.parallel.transfer import OUTBOX, receive
 
@@ -38,138 +39,96 @@ async def kept_by(task: Any, number: int, _: Any) -> Any:
     return found[0]
 
 
-class _Run:
-    """Each task starts when its sources are there, and each value goes after its last reader."""
+class _Run(Flow):
+    """The flow of a part's tasks, with the values that go to other workers and come from them."""
 
     def __init__(self, part: Part, tasks: Mapping[str, Any]) -> None:
-        self._part, self._tasks, self._worker = part, tasks, get_worker()
-        self._outbox: Any = self._worker.plugins[OUTBOX]
-        self._key, self._state = tasks[self._worker.address], dict(vars(thread_state))
-        # Lists of (key, place in a list of pieces or None, value), or errors.
-        self._arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._values: dict[Any, Any] = {}
+        self._part, self._partners, self._worker = part, tasks, get_worker()
+        self._key, start = tasks[self._worker.address], partial(_start, dict(vars(thread_state)))
         self._pieces: dict[Any, dict[int, Any]] = defaultdict(dict)
-        self._order = list(part.tasks)
-        self._missing = [len(task.dependencies) for task in part.tasks.values()]
-        self._ready = [number for number, count in enumerate(self._missing) if not count]
-        self._readers = defaultdict(list)
-        for number, task in enumerate(part.tasks.values()):
-            for source in task.dependencies:
-                self._readers[source].append(number)
-        self._uses = Counter({key: len(readers) for key, readers in self._readers.items()})
-        self._uses.update(part.kept + part.fetched)
-        self._open = {*part.tasks, *part.collects}
-        self._running, self._has_seceded = 0, False
+        self._collecting, self._has_seceded = threading.Lock(), False
+        wanted = part.kept + part.fetched
+        super().__init__(part.tasks, wanted, self._worker.state.nthreads, start)
 
     def result(self, inputs: list[Any]) -> Any:
         part, worker, loop = self._part, self._worker, self._worker.loop.asyncio_loop  # type: ignore[attr-defined]
         receivers = [
             asyncio.run_coroutine_threadsafe(
-                receive(worker, sender, self._tasks[sender], count, self._arrivals.put), loop
+                receive(worker, sender, self._partners[sender], count, self._take_in), loop
             )
             for sender, count in part.expects.items()
         ]
         try:
             for key, value in zip(part.inputs, inputs, strict=True):
-                self._have(key, value)
-            self._work()
-            kept = [self._values[key] for key in part.kept]
-            if others := list(enumerate(kept))[not part.fetched :]:
-                self._post(others)
-            return [self._values[x] for x in part.fetched] if part.fetched or not kept else kept[0]
+                self.made(key, value)
+                self.give(key, value)
+            values = self.run(_PATIENCE)
         except BaseException:
             for each in receivers:
                 each.cancel()
+            with self._collecting:
+                self._pieces.clear()
             raise
-        finally:
-            self._values.clear()  # a traceback would keep them
-            self._pieces.clear()
+        kept = [values[key] for key in part.kept]
+        if others := list(enumerate(kept))[not part.fetched :]:
+            self._post(others)
+        return [values[key] for key in part.fetched] if part.fetched or not kept else kept[0]
 
-    def _work(self) -> None:
-        threads = self._worker.state.nthreads
-        with ThreadPoolExecutor(threads, "daskisdf-part") as pool:
-            while self._open:
-                if self._ready and self._running < threads and self._arrivals.empty():
-                    self._end_if_unwanted()
-                    key = self._order[heapq.heappop(self._ready)]
-                    self._running += 1
-                    if threads == 1:
-                        self._run(key, self._take_sources(key))
-                    else:
-                        pool.submit(self._run, key, self._take_sources(key))
-                else:
-                    self._take_in(self._next_arrival())
-
-    def _take_sources(self, key: Any) -> dict[Any, Any]:
-        sources = {source: self._values[source] for source in self._part.tasks[key].dependencies}
-        for source in sources:
-            self._uses[source] -= 1
-            if not self._uses[source]:
-                del self._values[source]
-        return sources
-
-    def _run(self, key: Any, sources: dict[Any, Any]) -> None:
-        try:
-            with set_thread_state(**self._state):  # by which kernels find their worker
-                self._arrivals.put([(key, None, self._part.tasks[key](sources))])
-        except BaseException as error:
-            self._arrivals.put(error)
-
-    def _next_arrival(self) -> Any:
-        while True:
-            try:
-                return self._arrivals.get(timeout=_PATIENCE)
-            except queue.Empty:
-                self._end_if_unwanted()
-                # Parts of two graphs could each hold the thread that the other's partner needs.
-                if not (self._running or self._has_seceded):
-                    self._has_seceded = True
-                    secede()
-
-    def _end_if_unwanted(self) -> None:
-        is_closing = self._worker.status in (Status.closing, Status.closed)
-        if is_closing or self._worker.state.tasks[self._key].state == "cancelled":
-            raise CancelledError
-
-    def _take_in(self, arrival: Any) -> None:
-        if isinstance(arrival, BaseException):
-            raise arrival
-        for key, place, value in arrival:
-            if place is None:
-                self._running -= key in self._part.tasks
-                self._have(key, value)
-            else:
-                self._add_piece(key, place, value)
-
-    def _add_piece(self, key: Any, place: int, piece: Any) -> None:
-        self._pieces[key][place] = piece
-        if len(self._pieces[key]) == self._part.collects[key]:
-            self._have(key, [piece for _, piece in sorted(self._pieces.pop(key).items())])
-
-    def _have(self, key: Any, value: Any) -> None:
-        self._open.discard(key)
-        if self._uses[key]:
-            self._values[key] = value
-        for reader in self._readers.get(key, ()):
-            self._missing[reader] -= 1
-            if not self._missing[reader]:
-                heapq.heappush(self._ready, reader)
+    def made(self, key: Any, value: Any) -> None:
+        self._end_if_unwanted()
         mail: list[Any] = [(worker, (key, None, value)) for worker in self._part.sends.get(key, ())]
         own = []
         for place, readers in self._part.deals.get(key, ()):
             for worker, reader, index in readers:
-                item = reader, place, cut(value, index)
                 if worker == self._worker.address:
-                    own.append(item)
+                    own.append((reader, place, cut(value, index)))
                 else:
-                    mail.append((worker, (reader, place, _contiguous(item[2]))))
+                    mail.append((worker, (reader, place, _contiguous(cut(value, index)))))
         if mail:
             self._post(mail)
-        for item in own:
-            self._add_piece(*item)
+        self._take_in(own)
+
+    def waited(self) -> None:
+        self._end_if_unwanted()
+        # Parts of two graphs could each hold the thread that the other's partner needs.
+        if not (self.running or self._has_seceded):
+            self._has_seceded = True
+            secede()
+
+    def _end_if_unwanted(self) -> None:
+        is_closing = self._worker.status in (Status.closing, Status.closed)
+        task = self._worker.state.tasks.get(self._key)
+        if is_closing or task is None or task.state == "cancelled":
+            raise CancelledError
+
+    def _take_in(self, arrival: Any) -> None:
+        """An error, or a list of (key, place in a list of pieces or None, value)."""
+        if isinstance(arrival, BaseException):
+            self.fail(arrival)
+            return
+        for key, place, value in arrival:
+            if place is None:
+                self.give(key, value)
+                continue
+            with self._collecting:
+                self._pieces[key][place] = value
+                if len(self._pieces[key]) == self._part.collects[key]:
+                    self.give(key, [piece for _, piece in sorted(self._pieces.pop(key).items())])
 
     def _post(self, items: list[tuple[Any, Any]]) -> None:
-        self._worker.loop.add_callback(self._outbox.post, self._key, items)
+        def post() -> None:
+            if not self.error:  # after which other threads may still end their tasks
+                self._worker.plugins[OUTBOX].post(self._key, items)  # type: ignore[attr-defined]
+
+        self._worker.loop.add_callback(post)
+
+
+def _start(state: dict[str, Any], function: Callable[[], None]) -> None:
+    def helper() -> None:
+        with set_thread_state(**state):  # by which kernels find their worker
+            function()
+
+    threading.Thread(target=helper, name="daskisdf-part", daemon=True).start()
 
 
 def _contiguous(piece: Any) -> Any:

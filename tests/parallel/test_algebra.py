@@ -1,5 +1,8 @@
 """Layouts, graphs and tiled algebra, against plain NumPy."""
 
+import threading
+import weakref
+
 import dask
 import dask.array as da
 import numpy as np
@@ -10,6 +13,7 @@ from daskisdf.parallel import algebra, tiled
 from daskisdf.parallel.execution import evaluate, evaluate_together
 from daskisdf.parallel.graph import EachBlock, defer, map_blocks, sum_blocks
 from daskisdf.parallel.layouts import Layout, adopt, by_band, by_row, spans, split
+from daskisdf.parallel.workers import using_threads
 
 each_type = pytest.mark.parametrize("dtype", [float, complex])
 
@@ -129,3 +133,28 @@ def test_tiled_cholesky_and_solves(dtype, tiles):
     assert_allclose(da.vstack(half).compute(), np.linalg.solve(np.linalg.cholesky(matrix), sides))
     solved = da.vstack(tiled.solve_upper(factor, half)).compute()
     assert_allclose(solved, np.linalg.solve(matrix, sides))
+
+
+def test_tasks_run_side_by_side_and_the_error_of_any_thread_reaches_the_caller():
+    both, caller = threading.Barrier(2), threading.get_ident()
+
+    def meet():
+        both.wait(timeout=20)
+        return 1 // (threading.get_ident() == caller)
+
+    with using_threads(2), pytest.raises(ZeroDivisionError):
+        evaluate([defer("meet", meet) for _ in range(2)])
+
+
+def test_a_value_is_freed_after_its_last_reader():
+    alive = []
+
+    def step(block):
+        assert sum(each() is not None for each in alive) <= 1
+        alive.append(weakref.ref(result := block + 1))
+        return result
+
+    chain = in_rows(np.zeros((1, 2)), 1)
+    for _ in range(5):
+        chain = map_blocks("step", step, chain)
+    assert_array_equal(evaluate(chain).compute(), [[5, 5]])
