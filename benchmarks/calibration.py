@@ -83,15 +83,17 @@ def dask_costs() -> dict[str, float]:
         first, second, *_ = client.nthreads()
         with watching(client) as messages:
             client.run(chat, other=second, workers=[first])
-        blocks = client.scatter([np.ones(_BLOCK, np.uint8)] * _BLOCKS, workers=[first], hash=False)
-        with watching(client) as moves:
-            client.gather([client.submit(len, each, workers=[second]) for each in blocks])
+        moves = []
+        for size in 1, _BLOCK:
+            blocks = client.scatter([np.ones(size, np.uint8)] * _BLOCKS, [first], hash=False)
+            with watching(client) as seen:
+                client.gather([client.submit(len, each, workers=[second]) for each in blocks])
+            moves.append(seen["worker_seconds"])
     tasks["worker_seconds"] -= arithmetic
     found = {x: tasks[f"{x}_seconds"] / tasks["tasks"] for x in ("scheduler", "driver", "worker")}
-    moving = moves["worker_seconds"] - moves["tasks"] * found["worker"]
     return found | {
         "message": messages["worker_seconds"] / _MESSAGES / 2,
-        "byte": moving / (_BLOCKS * _BLOCK) / 2,
+        "byte": (moves[1] - moves[0]) / (_BLOCKS * _BLOCK) / 2,
     }
 
 

@@ -23,6 +23,8 @@ from daskisdf.hamiltonian.operator import Operator
 from daskisdf.hamiltonian.terms.hartree import coulomb
 from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import add, map_blocks
+from daskisdf.parallel.kernels import precision_like
+from daskisdf.parallel.layouts import by_band, by_row
 
 
 @dataclass(frozen=True)
@@ -76,23 +78,23 @@ class CoarseModel:
         self, potential: CoarsePotential, single: bool, ace: Sequence[Operator] = ()
     ) -> list[Operator]:
         """The model of H for each spin and k-point."""
-        local = local_operators(potential.values, self._bases)
+        local = local_operators(_rounded(potential.values, single), self._bases)
         return self._hamiltonian.with_exchange(ace).added_to(local, single)
 
     def defect(
         self, hamiltonian: Hamiltonian, psi: Wavefunctions, k_psi: Sequence[da.Array]
     ) -> tuple[list[da.Array], float]:
         """(H - H_model) psi with any exact exchange `k_psi`, and E - E_model without it, in Ha."""
-        true, model = hamiltonian.at(psi.density()).potential, self.potential(psi)
+        banded = psi.replace(coefficients=evaluate(list(map(by_band, psi.coefficients))))
+        true, model = hamiltonian.at(banded.density()).potential, self.potential(banded)
         on_grid = true.density.plane_waves.to_grid(true.coefficients)
         both = (
-            local_operators(on_grid, psi.basis.orbitals),
-            local_operators(-model.values, self._bases),
+            local_operators(_rounded(on_grid, psi.single), psi.basis.orbitals),
+            local_operators(_rounded(-model.values, psi.single), self._bases),
         )
-        parts = [map(Operator.apply, each, psi.coefficients) for each in both] + [k_psi] * bool(
-            k_psi
-        )
-        sums = [map_blocks("defect", add, *each) for each in zip(*parts, strict=True)]
+        sums = list(map(_summed_products, banded.coefficients, *both))
+        if k_psi:
+            sums = [map_blocks("defect", add, *each) for each in zip(sums, k_psi, strict=True)]
         return evaluate(sums), sum(true.energies.values()) - model.energy
 
     def _potential(self, density: np.ndarray) -> CoarsePotential:
@@ -118,6 +120,22 @@ class CoarseModel:
             if len(symmetry) > 1
             else values
         )
+
+
+def _rounded(potential: np.ndarray, single: bool) -> np.ndarray:
+    """In the precision in which it is used, since every worker is sent it."""
+    return potential.astype(precision_like(potential.dtype, single), copy=False)
+
+
+def _summed_products(in_bands: da.Array, *local: Operator) -> da.Array:
+    """The potentials of `local` operators times orbitals, added before they move to the rows."""
+    products = [
+        map_blocks(
+            "local-potential", PlaneWaves.multiply, x.basis.plane_waves, in_bands, x.potential
+        )
+        for x in local
+    ]
+    return by_row(map_blocks("defect", add, *products), local[0].basis.chunks)
 
 
 def _coarse_waves(potential: Potential, basis: Basis) -> PlaneWaves:

@@ -61,10 +61,12 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """<left_i|right_j>, in double precision for what follows."""
-    if left.ndim > 2 or (parts := width(left.size + right.size)) == 1:
-        if len(left) > len(right):  # the conjugate is a copy
-            return widened(left @ right.conj().mT).conj()
+    if left.ndim > 2:
         return widened(left.conj() @ right.mT)
+    if (parts := width(left.size + right.size)) == 1:
+        if len(left) > len(right):  # the conjugate is a copy
+            return widened(np.dot(left, right.conj().T)).conj()
+        return widened(np.dot(left.conj(), right.T))  # @ holds the GIL if its result is small
     matrix, down = np.empty((len(left), len(right)), widened(left[:0]).dtype), math.isqrt(parts)
 
     def fill(tile: tuple[slice, slice]) -> None:
@@ -76,7 +78,8 @@ def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def weighted_norms(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """<f|w|f> for each function, with w diagonal."""
-    return widened(squared_modulus(functions) @ matched(weights, functions)[..., None])[..., 0]
+    squares, weights = squared_modulus(functions), matched(weights, functions)
+    return widened(np.dot(squares, weights) if weights.ndim == 1 else np.vecdot(squares, weights[:, None]))
 
 
 def combine(sets: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:

@@ -230,10 +230,11 @@ def _divided(gradient: np.ndarray, kinetic: np.ndarray, excitations: np.ndarray)
 
 
 def _products(gradient: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:
-    sums = np.empty((len(sets), len(gradient)))
+    sums = np.zeros((len(sets), len(gradient)))
 
     def multiply(rows: slice) -> None:
-        sums[:, rows] = [np.vecdot(each[rows], gradient[rows]).real for each in sets]
+        # np.vecdot would hold the GIL for so few results.
+        sums[:, rows.start] = [np.vdot(each[rows], gradient[rows]).real for each in sets]
 
     kernels.by_rows(multiply, *gradient.shape)
     return sums.sum(axis=1)
