@@ -56,7 +56,7 @@ def kernel_rates(repeat: int = _REPEAT) -> dict[str, float]:
     for name, spent, done in calls:
         seconds[name] += spent
         work[name] += done
-    return {name: spent / work[name] for name, spent in seconds.most_common()}
+    return {name: spent / work[name] for name, spent in seconds.most_common() if work[name]}
 
 
 def dask_costs() -> dict[str, float]:
