@@ -4,7 +4,13 @@
 
 from pathlib import Path
 
-from daskisdf.jobs.parameters import JobParameters, MdParameters, RelaxParameters, ResumeParameters
+from daskisdf.jobs.parameters import (
+    JobParameters,
+    MdParameters,
+    RelaxParameters,
+    ResumeParameters,
+    ScfParameters,
+)
 from daskisdf.settings import UserSettings
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
@@ -84,6 +90,7 @@ def page():
         INTRODUCTION
         + table("The electrons", UserSettings)
         + table("Every job", JobParameters)
+        + table("`scf`", ScfParameters, shared)
         + table("`relax`", RelaxParameters, shared)
         + table("`md`", MdParameters, shared)
         + table("`resume`", ResumeParameters)

@@ -13,7 +13,7 @@ from daskisdf.dynamics.velocities import kinetic_energy, temperature_of
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.structures import min_distance
 from daskisdf.io.system import system_of
-from daskisdf.jobs.job import ANGSTROM_PER_FS
+from daskisdf.jobs.job import ANGSTROM_PER_FS, settings_in_use
 from daskisdf.jobs.parameters import JobParameters
 from daskisdf.settings import Settings
 from daskisdf.units import DALTON, HARTREE
@@ -39,8 +39,9 @@ def heading(
     """The heading of a job. Sizing it refuses a bad one before any cluster starts."""
     from daskisdf.scf.sizes import plan
 
-    sizes = plan(structure_of(atoms), settings, sources)
-    return structure_section(path, atoms) + _sizes(settings, sizes) + _job(kind, parameters)
+    sizes = plan(structure_of(atoms), settings_in_use(kind, settings), sources)
+    calculation = _sizes(settings, sizes, dynamics=kind == "md")
+    return structure_section(path, atoms) + calculation + _job(kind, parameters)
 
 
 def structure_section(path: str, atoms: Atoms) -> Section:
@@ -81,10 +82,13 @@ def _temperature(atoms: Atoms) -> str:
     return f"{temperature_of(kinetic_energy(velocities, masses), freedom.degrees):.1f} K"
 
 
-def _sizes(settings: Settings, sizes: Sizes) -> Section:
+def _sizes(settings: Settings, sizes: Sizes, *, dynamics: bool) -> Section:
+    from daskisdf.functionals import functional_for
+
     ecut, shifted = settings.ecut, ", shifted" * any(settings.kpts_shift)
     mesh = f"{sizes.kpoints} of a {dimensions(settings.kpts)} mesh{shifted}"
-    width = settings.smearing_width
+    width, group = settings.smearing_width, None if dynamics else sizes.space_group
+    q_mesh = settings.qpts if functional_for(settings).exact_fraction else None
     lines = [
         ("functional", sizes.functional),
         ("dispersion", settings.dispersion),
@@ -95,12 +99,20 @@ def _sizes(settings: Settings, sizes: Sizes) -> Section:
         ("electrons", f"{sizes.electrons:g}"),
         ("bands", f"{sizes.bands}" + " per spin" * (sizes.spins == 2)),
         ("smearing", width and f"{settings.smearing}, {width:g} Ha"),
+        ("space group", group and f"{group}, {_use_of_symmetry(sizes)}"),
         ("k-points", "Gamma" if settings.kpts == (1, 1, 1) and not shifted else mesh),
+        ("q-mesh of exchange", q_mesh and dimensions(q_mesh)),
         ("orbitals", "real" if sizes.real_orbitals else "complex"),
         ("memory", f"about {sizes.memory_bytes / 1e9:.2f} GB"),
     ]
     data = {name: getattr(sizes, name) for name in _SIZES} | {"settings": settings.as_input()}
+    data |= {"space_group": group, "irreducible_kpoints": sizes.kpoints}
     return Section(rows("Calculation", (row for row in lines if row[1])), data)
+
+
+def _use_of_symmetry(sizes: Sizes) -> str:
+    count = len(sizes.mesh.symmetry)
+    return f"{count} operations used" if count > 1 else "not used"
 
 
 def _job(kind: str, parameters: JobParameters) -> Section:

@@ -12,7 +12,8 @@ from daskisdf.errors import InputError
 from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.settings import Switch, UserModel, UserSettings
 from daskisdf.settings.atoms import KMesh, Moments
-from daskisdf.settings.values import ByElement, Triple
+from daskisdf.settings.electrons import AutoOrOff
+from daskisdf.settings.values import ByElement, Points, Triple
 from daskisdf.units import is_unit, split_quantity
 
 # Whether a further word belongs to the value whose words so far are given.
@@ -32,6 +33,10 @@ def _with_unit(words: list[str], word: str) -> bool:
 
 def _three_numbers(words: list[str], word: str) -> bool:
     return len(words) < 3 and _is_number(words[-1].rstrip(",")) and _is_number(word.rstrip(","))
+
+
+def _numbers(words: list[str], word: str) -> bool:
+    return _is_number(word.rstrip(",;"))
 
 
 def _cell_numbers(words: list[str], word: str) -> bool:
@@ -56,8 +61,17 @@ def _moments(words: list[str], word: str) -> bool:
     return _by_element(words, word) or _is_number(word.rstrip(","))
 
 
+def _is_symmetry(word: str) -> bool:
+    """Whether the word is a value of --symmetry, which may also stand alone."""
+    try:
+        return UserSettings.read("symmetry", word) is not None
+    except InputError:
+        return False
+
+
 _CONTINUES: dict[type, Continues] = {
     Triple: _three_numbers,
+    Points: _numbers,
     KMesh: _mesh,
     ByElement: _by_element,
     Moments: _moments,
@@ -88,6 +102,9 @@ class Command(click.Command):
         joined, rest = [], list(args)
         while rest and rest[0] != "--":
             name, equals, value = (word := rest.pop(0)).partition("=")
+            if name.lower() == "--symmetry" and (equals or (rest and _is_symmetry(rest[0]))):
+                is_on = UserSettings.read("symmetry", value if equals else rest.pop(0))
+                word = "--symmetry" if is_on else "--no-symmetry"
             flag = valued.get(name.lower().replace("_", "-"))
             if flag is None or not (equals or rest):
                 joined.append(word)
@@ -140,7 +157,7 @@ def _flag_of(name: str) -> str:
 def _field_flag(section: str, model: type[UserModel], name: str) -> Flag:
     flag, kind = _flag_of(name), model.kind(name)
     default, description = model.default_text(name), model.model_fields[name].description
-    if isinstance(kind, Switch):
+    if isinstance(kind, Switch | AutoOrOff):
         return Flag(f"{flag}/--no-{flag[2:]}", section=section, help=description)
     details: dict[str, Any] = {
         "metavar": kind and kind.metavar,

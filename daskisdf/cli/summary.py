@@ -1,7 +1,8 @@
 """What came of a job."""
 
+import itertools
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ def outcome_section(outcome: Outcome, tally: Tally, wall: float) -> Section:
     if result:
         section += _exchange(result.exchange)
         if outcome.kind != "md":
+            section += _symmetry(result)
             section += _eigenvalues(result) + _forces(outcome.atoms, result) + _energies(result)
         seconds = seconds or result.seconds
     if outcome.last:
@@ -68,17 +70,25 @@ def _exchange(report: ExchangeReport | None) -> Section:
     return Section(rows("Exact exchange", lines), {"exchange": data})
 
 
+def _symmetry(result: Result) -> Section:
+    """Of the last step, which in a relaxation may differ from the heading's."""
+    if result.space_group is None:  # a store of format 1
+        return Section()
+    group, count = result.space_group, result.irreducible_kpoints
+    lines = [("space group", group), ("k-points computed", count)]
+    return Section(rows("Symmetry", lines), {"space_group": group, "irreducible_kpoints": count})
+
+
 def _eigenvalues(result: Result) -> Section:
-    levels, spins = result.eigenvalues * HARTREE, len(result.eigenvalues)
-    lines = ["\nEigenvalues in eV"]
-    for spin, k in np.ndindex(spins, min(len(result.kpoints), _KPOINTS_IN_TEXT)):
-        point = " ".join(f"{x:z.4f}" for x in result.kpoints[k])
-        lines.append(f"  k = {point}" + (f", spin {('up', 'down')[spin]}" if spins == 2 else ""))
-        for start in range(0, levels.shape[2], _EIGENVALUES_IN_A_LINE):
-            part = levels[spin, k, start : start + _EIGENVALUES_IN_A_LINE]
-            lines.append("  " + "".join(f" {level:8.4f}" for level in part))
-    if (more := len(result.kpoints) - _KPOINTS_IN_TEXT) > 0:
+    on_mesh = int(np.count_nonzero(result.kpoint_weights))
+    lines = ["\nEigenvalues in eV", *_levels(result, range(min(on_mesh, _KPOINTS_IN_TEXT)))]
+    if (more := on_mesh - _KPOINTS_IN_TEXT) > 0:
         lines.append(f"  and {more} more k-points, which --json gives")
+    if extra := range(on_mesh, len(result.kpoints)):
+        lines += [
+            f"  and {counted(len(extra), 'k-point')} of weight zero:",
+            *_levels(result, extra),
+        ]
 
     gap, fermi_levels = None, results_of(result)["fermi_levels"]
     if edges := result.band_edges:
@@ -92,7 +102,7 @@ def _eigenvalues(result: Result) -> Section:
     else:
         lines.append("  Fermi levels {:.4f} (up), {:.4f} (down)".format(*fermi_levels))
     data = {
-        "eigenvalues_eV": levels,
+        "eigenvalues_eV": result.eigenvalues * HARTREE,
         "occupations": result.occupations,
         "kpoints_fractional": result.kpoints,
         "kpoint_weights": result.kpoint_weights,
@@ -101,6 +111,16 @@ def _eigenvalues(result: Result) -> Section:
         "gap_eV": gap,
     }
     return Section("\n".join(lines), data)
+
+
+def _levels(result: Result, kpoints: range) -> Iterator[str]:
+    spins, _, bands = result.eigenvalues.shape
+    for spin, k in itertools.product(range(spins), kpoints):
+        point = " ".join(f"{x:z.4f}" for x in result.kpoints[k])
+        yield f"  k = {point}" + (f", spin {('up', 'down')[spin]}" if spins == 2 else "")
+        for start in range(0, bands, _EIGENVALUES_IN_A_LINE):
+            part = result.eigenvalues[spin, k, start : start + _EIGENVALUES_IN_A_LINE] * HARTREE
+            yield "  " + "".join(f" {level:8.4f}" for level in part)
 
 
 def _forces(atoms: Atoms, result: Result) -> Section:
@@ -191,7 +211,8 @@ def _verdict(outcome: Outcome) -> Section:
     last, result = outcome.last, outcome.result
     if not outcome.finished:
         cause = "--max-time" if outcome.stopped_by == "max_time" else outcome.stopped_by
-        place = f"after step {last.step}" if last else "before the SCF converged"
+        place = "before the extra k-points were done" if result else "before the SCF converged"
+        place = f"after step {last.step}" if last else place
         text = f"NOT FINISHED: stopped by {cause} {place}. "
         text += (
             f"Continue with: daskisdf resume {store}" if store else "There is no store to resume."

@@ -43,6 +43,8 @@ def results_of(result: Result) -> dict[str, Any]:
         "fermi_level": float(result.fermi_level * HARTREE),
         "ibz_kpoints": np.array(result.kpoints),
         "kpoint_weights": np.array(result.kpoint_weights),
+        "space_group": result.space_group,
+        "irreducible_kpoints": result.irreducible_kpoints,
         "energy_terms": {name: float(energy * HARTREE) for name, energy in terms.items()},
         **method_of(result),
         "iterations": result.iterations,

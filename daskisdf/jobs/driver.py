@@ -105,7 +105,8 @@ class Driver:
             self._take_steps(procedure, recorder)
         except Stopped:
             recorder.checkpoint()
-            if procedure.step == first_step >= 0 and self.stop.reason == "max_time":
+            is_stuck = procedure.last and procedure.step == first_step
+            if is_stuck and self.stop.reason == "max_time":
                 logger.warning("No step was finished within max_time. Allow more time.")
             return self._outcome(procedure, self.stop.reason)
         except Explosion as error:

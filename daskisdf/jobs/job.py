@@ -18,6 +18,11 @@ from daskisdf.units import BOHR, FEMTOSECOND
 ANGSTROM_PER_FS = 1 / (BOHR * FEMTOSECOND)  # in atomic units
 
 
+def settings_in_use(kind: str, settings: Settings) -> Settings:
+    """The settings by which a job is sized: dynamics uses no symmetry, whatever they say."""
+    return settings.replace(symmetry=False) if kind == "md" else settings
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """`system` holds the store's variables that have no `step`, in the store's units.

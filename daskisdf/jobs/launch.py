@@ -8,14 +8,14 @@ from daskisdf.cluster import require_shared
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.store.groups import read_root
-from daskisdf.io.store.header import Header, Location, header_of, located
+from daskisdf.io.store.header import Header, Location, header_of, located, stored_settings
 from daskisdf.io.store.lock import require_unlocked
 from daskisdf.io.store.placing import require_free, require_room
 from daskisdf.io.store.writer import RunWriter
 from daskisdf.io.system import system_of
 from daskisdf.jobs import surface
 from daskisdf.jobs.driver import Driver, procedure_for
-from daskisdf.jobs.job import Job
+from daskisdf.jobs.job import Job, settings_in_use
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.jobs.parameters import (
     PARAMETERS,
@@ -80,7 +80,7 @@ def stored_job(store: Location, changes: ResumeParameters | None = None) -> Job:
     path = located(store)
     header = header_of(path, read_root(path))
     try:
-        settings = Settings.parse(header.settings)
+        settings = stored_settings(header.settings)
         parameters = PARAMETERS[header.kind].parse({**header.parameters, "store": path})
     except InputError as error:
         raise InputError(
@@ -123,7 +123,7 @@ def _start(
     with StopRequest(parameters.max_time) as stop:
         structure = structure_of(atoms)
         system = system_of(atoms, moving=kind != "scf")
-        sources = surface.checked_sources(structure, settings)
+        sources = surface.checked_sources(structure, settings_in_use(kind, settings))
         job = Job(kind, str(atoms.info.get("title", "")), system, settings, parameters, sources)
         if parameters.store is None:
             return Driver(job, None, observer, stop).run()

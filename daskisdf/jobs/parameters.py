@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
-from daskisdf.settings import Choice, Count, Number, Quantity, Switch, Text, UserModel
+from daskisdf.settings import Choice, Count, Number, Points, Quantity, Switch, Text, UserModel
 from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
 
 _THERMOSTAT = Choice(
@@ -54,6 +54,12 @@ class JobParameters(UserModel):
 
 class ScfParameters(JobParameters):
     """One self-consistent calculation."""
+
+    extra_kpoints: Annotated[tuple[tuple[float, ...], ...], Points()] | None = Field(
+        None,
+        description="k-points of weight zero, whose eigenvalues are computed after the SCF: "
+        "three fractions of the reciprocal vectors for each.",
+    )
 
 
 class RelaxParameters(JobParameters):

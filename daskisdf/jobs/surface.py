@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from daskisdf.jobs.job import Job
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource, find_sources
@@ -10,6 +12,7 @@ from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
 if TYPE_CHECKING:
+    from daskisdf.scf.bands import FrozenHamiltonian
     from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 
@@ -32,3 +35,13 @@ def new_engine(job: Job, observer: Observer) -> "BornOppenheimer":
         observer=observer,
         trajectory=job.kind == "md",
     )
+
+
+def frozen_hamiltonian(engine: "BornOppenheimer", density: np.ndarray) -> "FrozenHamiltonian":
+    """H of the engine's last SCF, which gave this `density`."""
+    from daskisdf.scf.bands import FrozenHamiltonian
+
+    setup, frame = engine.setup, engine.history.frames[0]
+    cutoff = engine.snapshot()["exchange_cutoff"] if setup.functional.exact_fraction else None
+    structure = engine.structure.moved_to(frame.positions)
+    return FrozenHamiltonian(setup, structure, frame.psi, density, cutoff)

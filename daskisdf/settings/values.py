@@ -209,6 +209,29 @@ class Triple(Kind):
         return " ".join(map(str, value))
 
 
+class Points(Kind):
+    """Points of three coordinates: a sequence of triples, or text such as "0 0 0, 0.5 0 0"."""
+
+    metavar = "NUMBERS"
+
+    def read(self, value: Any, name: str) -> tuple[tuple[float, ...], ...]:
+        rows = value
+        if isinstance(value, str):
+            words = re.sub(r"[][(),;]", " ", plain_text(value)).split()
+            rows = [words[start : start + 3] for start in range(0, len(words), 3)]
+        rows = list(map(plain, rows)) if isinstance(rows, list | tuple) else []
+        if not rows or not all(isinstance(x, list | tuple) and len(x) == 3 for x in rows):
+            raise InputError(f"{name} must be three numbers for each point, not {value!r:.60}.")
+        coordinate = Number(-1000, 1000)
+        return tuple(tuple(coordinate.read(plain(x), name) for x in row) for row in rows)
+
+    def write(self, value: tuple[tuple[float, ...], ...]) -> list[list[float]]:
+        return [list(point) for point in value]
+
+    def text(self, value: tuple[tuple[float, ...], ...]) -> str:
+        return str(len(value))
+
+
 class Switch(Kind):
     def read(self, value: Any, name: str) -> bool:
         word = spelling(str(value)).strip(".")

@@ -80,6 +80,29 @@ def test_the_names_of_other_programs(daskisdf, line):
     assert checked(daskisdf, line)["settings"] == expected.as_input()
 
 
+@pytest.mark.parametrize(
+    ("line", "group", "computed"),
+    [
+        ("h2.xyz", 123, 6),
+        ("--symmetry h2.xyz", 123, 6),
+        ("h2.xyz --qpts 2 1 1", 123, 9),
+        ("h2.xyz --no-symmetry", 123, 10),
+        ("--symmetry false h2.xyz", 123, 10),
+        ("h2.xyz --symmetry=.FALSE.", 123, 10),
+        ("job.toml", 123, 10),
+        ("job.toml --symmetry auto", 123, 6),
+        ("h2.xyz --steps 3 --temperature 300", None, 10),
+    ],
+)
+def test_the_space_group_and_the_kpoints_to_compute(daskisdf, line, group, computed):
+    Path("job.toml").write_text('structure = "h2.xyz"\nsymmetry = false\nqpts = [2, 2, 1]\n')
+    line += " --ecut 5 Ha --kpts 4 4 1"
+    found = checked(daskisdf, line)
+    assert (found["space_group"], found["irreducible_kpoints"]) == (group, computed)
+    text = daskisdf(f"check {line}").stdout
+    assert ("space group" in text, f"{computed} of a 4 x 4 x 1 mesh" in text) == (bool(group), True)
+
+
 def test_two_names_with_two_values_are_refused(daskisdf):
     done = daskisdf("check h2.xyz --ecut 5 Ha --bands 3 --nbands 4")
     assert done.exit_code == 2

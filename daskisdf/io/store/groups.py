@@ -14,7 +14,7 @@ from daskisdf.io.store.arrays import StoredArray
 from daskisdf.io.store.files import DamagedStoreError, read_file
 
 FORMAT = "daskisdf"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
 CHECKPOINTS = "checkpoints"
 
@@ -62,7 +62,7 @@ def read_root(path: Path) -> Group:
         if attributes.get("format") != FORMAT:
             raise foreign
         version = attributes["format_version"]
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has store format {version}, but daskisdf {__version__} reads only up to "
                 f"format {FORMAT_VERSION}. Upgrade to a newer daskisdf."

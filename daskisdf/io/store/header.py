@@ -14,6 +14,7 @@ from daskisdf import __version__
 from daskisdf.io.store.files import DamagedStoreError
 from daskisdf.io.store.groups import METADATA, Group
 from daskisdf.io.store.variables import SYSTEM
+from daskisdf.settings import Settings
 
 Location = str | os.PathLike[str]
 
@@ -45,6 +46,11 @@ def header_of(path: Path, root: Group) -> Header:
     except DamagedStoreError as error:
         cause = str(error)
     raise DamagedStoreError(f"The store is damaged: {cause} Restore the file from a copy.")
+
+
+def stored_settings(values: Mapping[str, Any]) -> Settings:
+    """The settings of a store. A run of format 1 knew no symmetry, and must go on without."""
+    return Settings.parse({"symmetry": False, **values})
 
 
 def located(store: Location) -> Path:

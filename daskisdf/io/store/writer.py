@@ -92,7 +92,7 @@ class RunWriter:
 
     def carry_on(self, attributes: Mapping[str, Any]) -> None:
         """Drop all that came after the checkpoint, and record how the job now goes on."""
-        self._attributes |= attributes
+        self._attributes |= {**attributes, "format_version": FORMAT_VERSION}
         now, later = versions(), self._attributes["resumed_with"]
         if now != (later[-1]["versions"] if later else self._attributes["versions"]):
             step = max(self._markers[0].step, 0) if self._markers else 0
