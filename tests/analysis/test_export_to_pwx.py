@@ -14,6 +14,7 @@ from upf_files import write_upf
 
 from daskisdf import jobs, open_run
 from daskisdf.analysis import export
+from daskisdf.io.espresso.mesh import symmetry_keywords
 from daskisdf.io.job import read_job
 from daskisdf.jobs.parameters import PARAMETERS, MdParameters, ScfParameters
 from daskisdf.settings import Settings
@@ -29,13 +30,18 @@ def dimer(symbols, length=0.9, **options):
 
 FULL = {"exchange_cutoff": "full"}
 SMEARED = {"smearing": "mv", "smearing_width": "0.03 Ha", "bands": 12}
+CRYSTAL = {"kpts": (2, 2, 2), "kpts_shift": (1, 1, 1)}
 CASES = {
     "cation": (dimer("H2", masses=[1.008, 2.014]), {"xc": "HF", "charge": 1, "magnetization": 1}),
     "antiferromagnet": (dimer("H2", 2, magmoms=[0.6, -0.6]), {"xc": "PBE"}),
     "radical": (dimer("SH", 1.4, magmoms=[1, 0]), {"xc": "PBE0", "dispersion": "D2"}),
     "hartree-fock": (dimer("H2"), {"xc": "HF", "exchange_divergence": "none", "grid": [20] * 3}),
-    "metal": (bulk("Al"), {"xc": "LDA", "kpts": (2, 2, 1), "kpts_shift": (1, 0, 1), **SMEARED}),
+    "metal": (
+        bulk("Al"),
+        {"xc": "LDA", "kpts": (2, 2, 1), "kpts_shift": (1, 0, 1), "symmetry": False, **SMEARED},
+    ),
     "hybrid-mesh": (dimer("H2"), {"kpts": (2, 1, 1), "exact_fraction": 0.4, "omega": 0.2, **FULL}),
+    "q-mesh": (bulk("Si"), {"xc": "PBE0", "ecut": "3 Ha", **CRYSTAL, "qpts": (1, 1, 1), **FULL}),
     "negative-occupations": (
         dimer("Si2", 2.2),
         {"xc": "PBE0", **SMEARED, "smearing": "mp", "ecut": "4 Ha", "bands": 8, **FULL},
@@ -88,6 +94,24 @@ def test_pwx_gives_the_same_energy(tmp_path, case):
     energy = exported(tmp_path, case)
     theirs = float(re.findall(r"!+ +total energy += +(\S+)", pwx(tmp_path))[-1]) / 2
     assert theirs == pytest.approx(energy, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "keywords", "note"),
+    [
+        (bulk("Al"), CRYSTAL, {}, False),
+        (bulk("Al"), CRYSTAL | {"symmetry": False}, {"nosym"}, False),
+        (bulk("Si"), CRYSTAL | {"grid": (15, 15, 15)}, {"force_symmorphic"}, False),
+        (bulk("Al"), {"kpts": (2, 2, 2), "qpts": (2, 1, 1)}, {"nosym"}, False),
+        (bulk("Al", "sc", a=3), CRYSTAL, {"nosym"}, False),
+        (dimer("H2"), {"kpts": (2, 1, 1), "kpts_shift": (1, 0, 0)}, {"nosym", "noinv"}, False),
+        (bulk("Al"), {"kpts": (2, 2, 1), "kpts_shift": (1, 0, 0)}, {}, True),
+    ],
+)
+def test_symmetry_is_left_on_where_pwx_then_samples_alike(atoms, settings, keywords, note):
+    notes = []
+    found = symmetry_keywords(atoms, Settings(ecut="5 Ha", **settings), False, notes)
+    assert ({name for name, value in found.items() if value}, bool(notes)) == (set(keywords), note)
 
 
 def dynamics(store, steps, **parameters):

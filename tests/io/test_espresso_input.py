@@ -269,7 +269,7 @@ def test_the_defaults_are_those_of_pwx(read, tmp_path):
         (edited(SILICON, "0.25 0.25 0.25", "0.26 0.24 0.21"), {}, {"grid": None}),
         (edited(METAL, "automatic\n4 4 4 0 0 0", "\n1\n0 0 0 1"), {}, {"kpts": (1, 1, 1)}),
         (edited(METAL, "automatic", "tpiba"), {"kpts": "3 3 3"}, {"kpts": (3, 3, 3)}),
-        (adding(SILICON, "nosym_evc=.true."), {}, {"grid": None}),
+        (adding(SILICON, "nosym_evc=.true."), {}, {"grid": (16, 16, 16), "symmetry": False}),
         (adding(SILICON, "vdw_corr='Grimme-D2'"), {}, {"dispersion": "D2"}),
         (adding(SILICON, "vdw_corr='dft-d2' london=T"), {}, {"dispersion": "D2"}),
         (adding(METAL, "input_dft='hse'"), {"smearing": "mp"}, {"smearing": "methfessel-paxton"}),
@@ -349,13 +349,10 @@ def test_another_command_takes_the_settings_of_any_calculation(read):
     assert (job.command, job.settings) == ("scf", read(METAL).settings)
 
 
-def test_the_user_is_told_what_differs(read):
-    text = adding(edited(METAL, "4 0 0 0", "4 1 1 1"), "outdir='/tmp' lda_plus_u=.false.")
+def test_the_user_is_told_what_is_ignored(read):
+    text = adding(METAL, "outdir='/tmp' lda_plus_u=.false.")
     notes = " ".join(read(text).notes)
     assert "outdir, lda_plus_u, mixing_beta." in notes
-    assert "k-mesh lacks the symmetry" in notes
-    assert "k-mesh" not in " ".join(read(METAL).notes)
-    assert "k-mesh" not in " ".join(read(edited(text, "ibrav = 2", "ibrav = 1")).notes)
 
 
 @pytest.mark.parametrize(
@@ -373,7 +370,6 @@ def test_the_user_is_told_what_differs(read):
                 "vdw_corr='grimme-d3'",
                 "occupations='tetrahedra'",
                 "input_dft='b3lyp'",
-                "nqx2=1",
                 "exxdiv_treatment='vcut_ws'",
                 "calculation='vc-relax'",
                 "ecutrho=20",
@@ -388,9 +384,9 @@ def test_the_user_is_told_what_differs(read):
         (adding(SILICON, "nspin=2"), "needs tot_magnetization"),
         (adding(SILICON, "tot_magnetization=2"), "needs nspin = 2"),
         (SILICON + "HUBBARD ortho-atomic\nU Si-3p 1\n", "the card HUBBARD"),
-        (edited(SILICON, "automatic", "crystal"), "a list of K_POINTS"),
+        (edited(SILICON, "automatic", "crystal"), "a list starts with the number"),
         (edited(SILICON, "Si.gth", "Si.upf"), "'Si.upf' is not in"),
-        (edited(SILICON, "Si.gth", "Si.upf", "nqx1 = 2", "nqx1 = 1"), "nqx1"),
+        (edited(SILICON, "Si.gth", "Si.upf", "nqx1 = 2", "nqx1 = 1.5"), "nqx1"),
     ],
     ids=lambda value: value[:30],
 )

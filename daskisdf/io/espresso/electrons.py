@@ -9,9 +9,11 @@ import numpy as np
 from ase import Atoms
 
 from daskisdf.errors import InputError
-from daskisdf.io.espresso.mesh import read_mesh, read_symmetry, symmetric_grid
+from daskisdf.io.espresso.kpoints import Sampling
+from daskisdf.io.espresso.mesh import read_meshes, symmetric_grid
 from daskisdf.io.espresso.potentials import find_files, functional_of, load, our_functional
 from daskisdf.io.espresso.structure import moments_are_shares, outer_electrons
+from daskisdf.io.espresso.symmetry import Usage
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.settings import Settings
 
@@ -25,13 +27,20 @@ _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 
 
 def read_settings(
-    found: PwInput, atoms: Atoms, folder: Path, overrides: Mapping[str, Any], notes: list[str]
+    found: PwInput,
+    atoms: Atoms,
+    sampling: Sampling,
+    usage: Usage,
+    folder: Path,
+    overrides: Mapping[str, Any],
+    notes: list[str],
+    *,
+    dynamics: bool,
 ) -> dict[str, Any]:
     """User values for Settings. What `overrides` sets is not asked of the file."""
     values = _cutoffs(found, overrides, notes) | _occupations(found, overrides, notes)
     values |= _spin(found, values | dict(overrides), notes)
     values |= _dispersion(found, overrides, notes)
-    values |= read_mesh(found, atoms, overrides, notes)
     if charge := found.number("tot_charge", 0):
         values["charge"] = charge
     if "tolerance" not in overrides:
@@ -42,32 +51,33 @@ def read_settings(
     xc = xc or functional_of(load(set(atoms.symbols), _choice(found, atoms, folder, values)), notes)
     values["xc"] = xc
     if hybrid := xc not in ("PBE", "LDA"):
-        values = _exchange(found, xc, values, overrides, notes) | values
+        values = _exchange(found, xc, overrides, notes) | values
+    meshes = read_meshes(
+        found, atoms, sampling, usage, overrides, notes, hybrid=hybrid, dynamics=dynamics
+    )
+    values = meshes | values
     if steps := found.integer("electron_maxstep", 0):
         values.setdefault("max_iterations", min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6))
     if bands := found.integer("nbnd", 0):
         values.setdefault("bands", bands)
-    values |= _from_symmetry(found, atoms, xc, values, notes)
+    values |= _from_symmetry(usage, atoms, xc, values, notes)
     # Files come last, so that an input from another machine is first told what else is wrong.
     return values | _from_potentials(found, atoms, folder, values)
 
 
 def _from_symmetry(
-    found: PwInput, atoms: Atoms, xc: str, values: Mapping[str, Any], notes: list[str]
+    usage: Usage, atoms: Atoms, xc: str, values: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
-    symmetry = read_symmetry(found, atoms)
-    if symmetry is None:
-        return {}
-    if xc == "HSE06" and symmetry.has_flat_points:
+    if xc == "HSE06" and usage.crystal.has_flat_points:
         notes.append(
             "In a crystal of this symmetry, pw.x's HSE energy may lie below ours, by about 1e-3 "
             "Ha/atom on a coarse grid: it omits a term at grid points where the density is flat. "
             "To compare, move all atoms in pw.x's input by one small vector."
         )
-    if "grid" in values or found.flag("use_all_frac", False):
+    if "grid" in values:
         return {}
     density = Settings.read("density_cutoff", values.get("density_cutoff"))
-    return symmetric_grid(atoms, symmetry, density or 4 * Settings.read("ecut", values["ecut"]))
+    return symmetric_grid(atoms, usage.grid, density or 4 * Settings.read("ecut", values["ecut"]))
 
 
 def _choice(
@@ -215,11 +225,7 @@ def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
 
 
 def _exchange(
-    found: PwInput,
-    xc: str,
-    values: Mapping[str, Any],
-    overrides: Mapping[str, Any],
-    notes: list[str],
+    found: PwInput, xc: str, overrides: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
     exchange: dict[str, Any] = {"exchange_cutoff": "full"}
     if (fraction := found.number("exx_fraction", -1)) >= 0:
@@ -236,11 +242,6 @@ def _exchange(
         exchange["exchange_cutoff"] = f"{cutoff!r} Ry"
     elif "exchange_cutoff" not in overrides:
         notes.append("Exchange has the full cutoff, as in pw.x; --exchange-cutoff auto is faster.")
-
-    if "kpts" not in overrides:
-        for axis, size in enumerate(values["kpts"], start=1):
-            if (entry := found.get(f"nqx{axis}")) and entry.integer not in (0, size):
-                raise entry.refusal(f"Exchange sums over the whole k-mesh: set it to {size}.")
 
     extrapolates = found.flag("x_gamma_extrapolation", True)
     treatment = found.get("exxdiv_treatment")

@@ -13,12 +13,12 @@ _READ = """
     degauss smearing input_dft exx_fraction screening_parameter exxdiv_treatment nqx1 nqx2 nqx3
     x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
     ion_temperature ion_velocities tempw nraise force_symmorphic use_all_frac nosym_evc
-    ion_positions upscale
+    ion_positions upscale noinv
 """
 # These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
 _HARMLESS = """
     title verbosity outdir wfcdir prefix wf_collect disk_io iprint tstress tprnfor max_xml_steps
-    lkpoint_dir memory point_label_type vdw_table_name noinv no_t_rev nr1b nr2b nr3b la2f report
+    lkpoint_dir memory point_label_type vdw_table_name no_t_rev nr1b nr2b nr3b la2f report
     starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm ecutvcut gau_parameter
     adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta mixing_ndim mixing_fixed_ns
     diagonalization ortho_para diago_thr_init diago_cg_maxiter diago_ppcg_maxiter diago_david_ndim
@@ -121,7 +121,7 @@ def screen(found: PwInput) -> list[str]:
                     + (f"did you mean {guess}?" if guess else "remove it to run without")
                 )
     for name, card in found.cards.items():
-        if name not in (*_CARDS_READ, "K_POINTS"):
+        if name not in (*_CARDS_READ, "K_POINTS", "ADDITIONAL_K_POINTS"):
             raise card.line.error(f"the card {name} is not supported; remove it to run without")
     return _notes(found, [name for name in found.keywords if name not in read])
 

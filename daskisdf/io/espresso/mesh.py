@@ -1,43 +1,113 @@
-"""The k-points and the FFT grid of a pw.x input."""
+"""The settings of a pw.x input that its symmetry bears on: the meshes and the FFT grid."""
 
 import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 
 from daskisdf.basis.grid import fast_grid, sphere_reach
-from daskisdf.io.espresso.symmetry import Symmetry, find_symmetry, is_symmetric_mesh
-from daskisdf.io.espresso.syntax import Card, PwInput
-from daskisdf.io.structures.lines import whole_number
+from daskisdf.functionals import functional_for
+from daskisdf.io.espresso.kpoints import Sampling
+from daskisdf.io.espresso.q_mesh import is_single_point, read_q_mesh
+from daskisdf.io.espresso.symmetry import (
+    IDENTITY,
+    NO_SYMMETRY,
+    Symmetry,
+    Usage,
+    find_symmetry,
+    keep_mesh,
+    lattice_rotations,
+    our_rotations,
+    same_copies,
+)
+from daskisdf.io.espresso.syntax import PwInput
+from daskisdf.settings import Settings
 from daskisdf.units import BOHR
 
-_GAMMA = [1, 1, 1], [0, 0, 0]
 _LARGEST_REACH = 500  # a grid beyond this is refused for its size anyway
 
 
-def read_mesh(
-    found: PwInput, atoms: Atoms, overrides: Mapping[str, Any], notes: list[str]
+def read_meshes(
+    found: PwInput,
+    atoms: Atoms,
+    sampling: Sampling,
+    usage: Usage,
+    overrides: Mapping[str, Any],
+    notes: list[str],
+    *,
+    hybrid: bool,
+    dynamics: bool,
 ) -> dict[str, Any]:
-    """The settings `kpts` and `kpts_shift`."""
-    card = found.cards.get("K_POINTS")
-    if "kpts" in overrides and (card is None or card.option != "automatic"):
-        return {}
-    mesh, shift = _mesh_of(card) if card else _GAMMA
-    exempt = overrides.keys() & {"kpts", "kpts_shift"} or found.flag("nosym", False)
-    if not (exempt or (mesh, shift) == _GAMMA or is_symmetric_mesh(atoms.cell.array, mesh, shift)):
-        notes.append(
-            "The k-mesh lacks the symmetry of the lattice. pw.x then adds its rotated copies; "
-            "daskisdf takes the mesh as it is, like pw.x with nosym = .true. The energies "
-            "agree only once the mesh is converged."
-        )
-    return {"kpts": list(mesh), "kpts_shift": list(shift)}
+    """The settings `kpts`, `kpts_shift`, `qpts` and `symmetry`."""
+    mesh, shift, q_mesh = sampling.mesh, sampling.shift, [1, 1, 1]
+    values: dict[str, Any] = {"kpts": mesh, "kpts_shift": shift}
+    if hybrid and "kpts" in overrides and "qpts" not in overrides:
+        if any(found.integer(f"nqx{axis}", 0) for axis in (1, 2, 3)):
+            notes.append("With kpts given, the file's nqx are left out; --qpts sets the q-mesh.")
+    elif hybrid and "qpts" not in overrides:
+        q_mesh = read_q_mesh(found, sampling, usage, notes)
+        values |= {"qpts": q_mesh} if q_mesh != mesh else {}
+
+    is_off = found.flag("nosym", False) or found.flag("nosym_evc", False)
+    ours = IDENTITY
+    if not (dynamics or same_copies(usage.lattice, IDENTITY, mesh, shift)):
+        # With nosym_evc pw.x still adds the copies, and here only symmetry stands for them.
+        ours = our_rotations(atoms, mesh, shift, q_mesh)
+        is_off = is_off and not same_copies(usage.lattice, ours, mesh, shift)
+    if is_off:
+        values["symmetry"], ours = False, IDENTITY
+    if not overrides.keys() & {"kpts", "kpts_shift", "qpts", "symmetry"}:
+        notes += _differences(usage, ours, mesh, shift, q_mesh)
+    return values
 
 
-def read_symmetry(found: PwInput, atoms: Atoms) -> Symmetry | None:
-    if found.flag("nosym", False) or found.flag("nosym_evc", False):
-        return None
-    return find_symmetry(atoms, symmorphic=found.flag("force_symmorphic", False))
+def symmetry_keywords(
+    atoms: Atoms, settings: Settings, dynamics: bool, notes: list[str]
+) -> dict[str, Any]:
+    """The keywords with which pw.x samples as a run with these settings did, as far as it can."""
+    mesh, shift = list(settings.kpts), list(settings.kpts_shift)
+    q_mesh = list(settings.qpts or mesh) if functional_for(settings).exact_fraction else [1, 1, 1]
+    sampling, plain = Sampling(mesh, shift), Usage(IDENTITY, NO_SYMMETRY, NO_SYMMETRY)
+    has_q_mesh = q_mesh != [1, 1, 1]
+    off = {"nosym": True, "noinv": (has_q_mesh and is_single_point(sampling, plain)) or None}
+    if dynamics or not settings.symmetry or sum(mesh + shift) == 3:
+        return off
+
+    # pw.x would enlarge the grid for screws and glides.
+    cutoff, symmetry = settings.density_cutoff or 4 * settings.ecut, find_symmetry(atoms)
+    grid = settings.grid or fast_grid(atoms.cell.array / BOHR, cutoff)
+    if symmorphic := bool((grid % symmetry.grid_factors).any()):
+        symmetry = find_symmetry(atoms, symmorphic=True)
+    usage = Usage(lattice_rotations(atoms.cell.array), symmetry, symmetry)
+    ours = our_rotations(atoms, mesh, shift, q_mesh)
+    problems = _differences(usage, ours, mesh, shift, q_mesh)
+    if has_q_mesh and is_single_point(sampling, usage):
+        problems.append("With one irreducible k-point, pw.x takes a q-mesh of 1 x 1 x 1.")
+    if problems and same_copies(IDENTITY, ours, mesh, shift):
+        return off
+    notes += problems
+    return {"force_symmorphic": symmorphic or None}
+
+
+def _differences(
+    usage: Usage, ours: np.ndarray, mesh: list[int], shift: list[int], q_mesh: list[int]
+) -> list[str]:
+    """Notes on how pw.x's sampling differs from one that is symmetrised with the group `ours`."""
+    if not same_copies(usage.lattice, ours, mesh, shift):
+        return [
+            "The k-mesh lacks the symmetry of the lattice, and pw.x adds rotated copies of it that "
+            "daskisdf does not. The energies agree once the mesh is converged, or with nosym = "
+            ".true. in both."
+        ]
+    if not keep_mesh(usage.crystal.rotations, q_mesh).all():
+        return [
+            "The q-mesh lacks the symmetry of the crystal. pw.x imposes that all the same, and "
+            "daskisdf does not. The energies agree once the q-mesh is converged, or with nosym = "
+            ".true. in both."
+        ]
+    return []
 
 
 def symmetric_grid(atoms: Atoms, symmetry: Symmetry, density_cutoff: float) -> dict[str, Any]:
@@ -51,18 +121,3 @@ def symmetric_grid(atoms: Atoms, symmetry: Symmetry, density_cutoff: float) -> d
         for side, factor in zip(plain, factors, strict=True)
     ]
     return {"grid": grid} if grid != list(plain) else {}
-
-
-def _mesh_of(card: Card) -> tuple[list[int], list[int]]:
-    words = [word for row in card.rows for word in row.text.replace(",", " ").split()]
-    if card.option == "automatic":
-        numbers = [n for n in map(whole_number, words[:6]) if n is not None]
-        if len(numbers) < 6 or min(numbers[:3]) < 1 or max(numbers[3:]) > 1:
-            raise card.line.error("expected a line of three mesh sizes and three shifts, 0 or 1")
-        return numbers[:3], numbers[3:]
-    is_one_point = words[:1] == ["1"] and len(card.rows) > 1
-    if card.option == "gamma" or (is_one_point and not any(card.rows[1].vector("a k-point"))):
-        return _GAMMA
-    raise card.line.error(
-        "a list of K_POINTS is not supported; use K_POINTS automatic or gamma, or give --kpts"
-    )

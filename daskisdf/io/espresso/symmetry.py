@@ -1,44 +1,32 @@
-"""Where symmetry changes pw.x's energy: through its k-points and its FFT grid."""
+"""The symmetry that pw.x finds in a crystal, and what rotations do to a mesh of k-points."""
 
-import itertools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import spglib
 from ase import Atoms
-from ase.geometry import minkowski_reduce
-from scipy.spatial import KDTree
+
+from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.symmetry import space_group
+from daskisdf.io.atoms import structure_of
+from daskisdf.io.espresso.syntax import PwInput
+
+IDENTITY = np.eye(3, dtype=int)[None]
 
 _TOLERANCE = 1e-5  # of fractional coordinates, as in pw.x
 _DENOMINATORS = (2, 3, 4, 6)  # pw.x knows translations of 1/n of a cell vector only
 _MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, whose grid it does not change
-_SUSPECTS = 8
-
-
-def lattice_rotations(cell: np.ndarray) -> list[np.ndarray]:
-    """The lattice's point group, as matrices that act on rows of fractional coordinates."""
-    reduced, change = map(np.array, minkowski_reduce(cell))
-    steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-    squares = np.sum((steps @ reduced) ** 2, axis=1)
-    metric = reduced @ reduced.T
-    scale = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
-    options = [steps[np.abs(squares / square - 1) < _TOLERANCE] for square in np.diag(metric)]
-    turns = np.array(list(itertools.product(*options)))
-    strain = np.abs((turns @ metric @ turns.transpose(0, 2, 1) - metric) / scale).max(axis=(1, 2))
-    return list(np.round(np.linalg.inv(change) @ turns[strain < _TOLERANCE] @ change))
-
-
-def is_symmetric_mesh(cell: np.ndarray, mesh: Sequence[int], shift: Sequence[int]) -> bool:
-    """Whether every rotation of the lattice maps the k-mesh onto itself."""
-    sizes, half = np.array(mesh), np.array(shift) / 2
-    points = (np.vstack([np.zeros(3), np.eye(3)]) + half) / sizes  # these span the mesh
-    moved = np.array([points @ turn.T * sizes - half for turn in lattice_rotations(cell)])
-    return bool(np.abs(_wrapped(moved)).max() < _TOLERANCE)
 
 
 @dataclass(frozen=True)
 class Symmetry:
-    """The rotations that pw.x finds in a crystal, and the denominators of their translations."""
+    """The rotations that pw.x finds in a crystal, and the denominators of their translations.
+
+    Rotations act on rows of fractional k-points from the right.
+    """
 
     rotations: np.ndarray
     denominators: np.ndarray
@@ -54,52 +42,93 @@ class Symmetry:
         return not self.rotations.sum(axis=0).any()
 
 
+NO_SYMMETRY = Symmetry(IDENTITY, np.ones((1, 3), dtype=int))
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What pw.x makes of symmetry in one input.
+
+    It adds the copies of its k-points under the rotations of the `lattice`, and keeps one point of
+    those that the `crystal` and `time_reversal` make equal. Its FFT grid has the symmetry `grid`.
+    """
+
+    lattice: np.ndarray
+    crystal: Symmetry
+    grid: Symmetry
+    time_reversal: bool = True
+
+
+def read_usage(found: PwInput, atoms: Atoms) -> Usage:
+    time_reversal = not found.flag("noinv", False)
+    if found.flag("nosym", False):
+        return Usage(IDENTITY, NO_SYMMETRY, NO_SYMMETRY, time_reversal)
+    symmetry = find_symmetry(atoms, symmorphic=found.flag("force_symmorphic", False))
+    crystal = NO_SYMMETRY if found.flag("nosym_evc", False) else symmetry
+    grid = NO_SYMMETRY if found.flag("use_all_frac", False) else symmetry
+    return Usage(lattice_rotations(atoms.cell.array), crystal, grid, time_reversal)
+
+
 def find_symmetry(atoms: Atoms, *, symmorphic: bool = False) -> Symmetry:
     if len(atoms) > _MAX_ATOMS:
-        return Symmetry(np.eye(3)[None], np.ones((1, 3), dtype=int))
-    crystal = _Crystal(atoms)
-    sites, like_first = crystal.sites, crystal.kinds == crystal.kinds[0]
+        return NO_SYMMETRY
+    rotations, translations = _operations(atoms)
     # In a supercell pw.x seeks no translations.
-    translations = sites[like_first][1:] - sites[0]
-    symmorphic = symmorphic or any(crystal.is_kept_by(np.eye(3), x) for x in translations)
+    symmorphic = symmorphic or (rotations == IDENTITY).all(axis=(1, 2)).sum() > 1
     allowed = np.array([1] if symmorphic else [1, *_DENOMINATORS])
-    rotations, denominators = [], []
-    for rotation in lattice_rotations(atoms.cell.array):
-        shifts = _wrapped(sites[0] - sites[like_first] @ rotation)
-        fits = np.abs(np.abs(shifts)[..., None] - 1 / allowed % 1) < _TOLERANCE
-        for index in np.flatnonzero(fits.any(axis=2).all(axis=1)):
-            if crystal.is_kept_by(rotation, shifts[index]):
-                rotations.append(rotation)
-                denominators.append(fits[index] @ allowed)
-                break
-    return Symmetry(np.array(rotations), np.array(denominators))
+    sizes = np.abs(translations - translations.round())
+    fits = np.abs(sizes[..., None] - 1 / allowed % 1) < _TOLERANCE
+    kept = fits.any(axis=2).all(axis=1) & _are_tried(rotations, atoms.cell.array)
+    return Symmetry(rotations[kept], fits[kept] @ allowed)
 
 
-class _Crystal:
-    def __init__(self, atoms: Atoms) -> None:
-        self.sites = atoms.get_scaled_positions()
-        species = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
-        self.kinds = np.unique(species, return_inverse=True)[1]
-        self._tree = KDTree(self.sites, boxsize=1)
-        self._kinds_or_none = np.append(self.kinds, -1)
-        self._suspects = self.sites[:1]
-
-    def is_kept_by(self, rotation: np.ndarray, shift: np.ndarray) -> bool:
-        # A defect spoils nearly every operation, so look first where the last one failed.
-        if self._changes(self._suspects, self._suspects @ rotation + shift).any():
-            return False
-        images = self.sites @ rotation + shift
-        wrong = np.flatnonzero(self._changes(self.sites, images))[:_SUSPECTS]
-        if wrong.size:
-            self._suspects = np.concatenate([self.sites[wrong], images[wrong]])
-        return not wrong.size
-
-    def _changes(self, points: np.ndarray, images: np.ndarray) -> np.ndarray:
-        """Whether another kind of atom, or none, sits at each image than at its point."""
-        _, nearest = self._tree.query([points, images], p=np.inf, distance_upper_bound=_TOLERANCE)
-        before, after = self._kinds_or_none[nearest]
-        return before != after
+def lattice_rotations(cell: np.ndarray) -> np.ndarray:
+    """The point group that pw.x finds in the lattice."""
+    return find_symmetry(Atoms("H", cell=cell)).rotations
 
 
-def _wrapped(fractional: np.ndarray) -> np.ndarray:
-    return fractional - np.round(fractional)
+def our_rotations(
+    atoms: Atoms, mesh: Sequence[int], shift: Sequence[int], q_mesh: Sequence[int]
+) -> np.ndarray:
+    """The rotations with which daskisdf symmetrises."""
+    triples: Any = [tuple(each) for each in (mesh, shift, q_mesh)]
+    crystal = space_group(structure_of(atoms))[1]
+    return KPoints.reduced(triples[0], triples[1], triples[2], crystal).symmetry.rotations
+
+
+def _operations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
+    """The rotations and translations of the space group, within pw.x's tolerance."""
+    species = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
+    kinds = np.unique(species, return_inverse=True)[1]
+    crystal: Any = (atoms.cell.array, atoms.get_scaled_positions(), kinds)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        found = spglib.get_symmetry(crystal, _TOLERANCE * atoms.cell.lengths().mean())
+    if found is None:
+        return IDENTITY, np.zeros((1, 3))
+    return found["rotations"].astype(int), found["translations"]
+
+
+def keep_mesh(
+    rotations: np.ndarray, mesh: Sequence[int], shift: Sequence[int] = (0, 0, 0)
+) -> np.ndarray:
+    """Whether each rotation maps the mesh onto itself."""
+    sizes, half = np.array(mesh), np.array(shift) / 2
+    points = (np.vstack([np.zeros(3), np.eye(3)]) + half) / sizes  # these span the mesh
+    steps = points @ rotations * sizes - half
+    return np.abs(steps - steps.round()).max(axis=(-2, -1)) < _TOLERANCE
+
+
+def same_copies(
+    one: np.ndarray, other: np.ndarray, mesh: Sequence[int], shift: Sequence[int]
+) -> bool:
+    """Whether two groups make the same set of rotated copies of the mesh."""
+    alike = keep_mesh(one[:, None] @ np.linalg.inv(other), mesh, shift)
+    return bool(alike.any(axis=0).all() and alike.any(axis=1).all())
+
+
+def _are_tried(rotations: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """pw.x tries only the rotations of a cube along x, y and z, and of a hexagon about z."""
+    turns = cell.T @ rotations @ np.linalg.inv(cell.T)
+    is_whole = np.abs(2 * turns - (2 * turns).round()) < 1e-3
+    cubic = np.abs(turns - turns.round()).max(axis=(1, 2)) < 1e-3
+    return cubic | ((np.abs(turns[:, 2, 2]) > 1 - 1e-6) & is_whole[:, 0, 0])

@@ -9,6 +9,8 @@ from ase import Atoms
 from daskisdf.io.espresso.electrons import read_settings
 from daskisdf.io.espresso.ions import check_start, read_command, read_parameters
 from daskisdf.io.espresso.keywords import screen
+from daskisdf.io.espresso.kpoints import read_sampling
+from daskisdf.io.espresso.symmetry import read_usage
 from daskisdf.io.espresso.syntax import parse_input
 from daskisdf.settings import Settings
 
@@ -32,7 +34,21 @@ def translate(
     else:
         notes.append(f"The file asks for {asked[:20]!r}; running {command} with its settings.")
         parameters = {}
-    settings = read_settings(found, atoms, folder, given, notes)
+    usage = read_usage(found, atoms)
+    sampling = read_sampling(found, usage, given, notes)
+    settings = read_settings(
+        found, atoms, sampling, usage, folder, given, notes, dynamics=command == "md"
+    )
+    if len(sampling.added) and command != "scf":
+        notes.append("The added k-points are left out; 'daskisdf bands' computes any afterwards.")
+    elif len(sampling.added):
+        parameters["extra_kpoints"] = sampling.added.round(12).tolist()
+        if settings["xc"] not in ("PBE", "LDA"):
+            notes.append(
+                "At the added k-points, exchange is with the orbitals of the mesh. pw.x takes "
+                "those at each point's own k + q, so the eigenvalues agree only as the q-mesh "
+                "converges."
+            )
     if found.flag("tstress", False):
         notes.append("The stress that tstress asks for is not computed.")
     return command, settings, parameters, notes + unused

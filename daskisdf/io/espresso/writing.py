@@ -13,8 +13,10 @@ from ase.io.formats import open_with_compression
 
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
+from daskisdf.io.espresso.mesh import symmetry_keywords
 from daskisdf.io.espresso.potentials import SHORT_NAMES
 from daskisdf.io.espresso.structure import RYDBERG_TIME, RYDBERG_VELOCITY
+from daskisdf.io.store.header import stored_settings
 from daskisdf.io.system import system_of
 from daskisdf.pseudo import PseudoSource, parse
 from daskisdf.pseudo.gaussians import GaussianSeries
@@ -33,7 +35,7 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
     `job` is the attributes of a store.
     """
     sources = {symbol: PseudoSource(**each) for symbol, each in job["pseudopotentials"].items()}
-    settings, notes = Settings.parse(job["settings"]), []
+    settings, notes = stored_settings(job["settings"]), []
     files = {symbol: _write_potential(path, symbol, source) for symbol, source in sources.items()}
     moments = atoms.get_initial_magnetic_moments()
     kinds = list(zip(atoms.symbols, atoms.get_masses(), moments, strict=True))
@@ -44,7 +46,8 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
             "unless it is built with a larger ntypx."
         )
 
-    system = {"ibrav": 0, "nat": len(atoms), "ntyp": len(labels), "nosym": True}
+    system = {"ibrav": 0, "nat": len(atoms), "ntyp": len(labels)}
+    system |= symmetry_keywords(atoms, settings, job["kind"] == "md", notes)
     system |= _electrons(settings, job.get("exchange")) | _spin(settings, atoms, labels, sources)
     control, ions = _ions(job["kind"], job["parameters"], notes)
     namelists = {
@@ -70,7 +73,11 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
         velocities = zip(kinds, atoms.get_velocities() / RYDBERG_VELOCITY, strict=True)
         lines += ["ATOMIC_VELOCITIES a.u.", *(_row(labels[kind], *v) for kind, v in velocities)]
     mesh = (*settings.kpts, *settings.kpts_shift)
-    lines += ["K_POINTS automatic", _row(*mesh)] if sum(mesh) > 3 else ["K_POINTS gamma"]
+    points = job["parameters"].get("extra_kpoints")
+    has_mesh = sum(mesh) > 3 or points
+    lines += ["K_POINTS automatic", _row(*mesh)] if has_mesh else ["K_POINTS gamma"]
+    if points:
+        lines += ["ADDITIONAL_K_POINTS crystal", _row(len(points)), *(_row(*k, 0) for k in points)]
     with open_with_compression(str(path), "w") as file:
         file.write("\n".join(lines) + "\n")
     return notes
@@ -110,6 +117,7 @@ def _electrons(settings: Settings, exchange: Mapping[str, Any] | None) -> dict[s
         values |= {
             "exx_fraction": functional.exact_fraction,
             "screening_parameter": functional.omega or None,
+            **dict(zip(("nqx1", "nqx2", "nqx3"), settings.qpts or settings.kpts, strict=True)),
             "ecutfock": 2 * cutoff if is_lower else None,
             "exxdiv_treatment": "none" if divergence == "none" else "gygi-baldereschi",
             "x_gamma_extrapolation": divergence == "extrapolated",
