@@ -51,6 +51,7 @@ def _job_command(name: str, kind: str | None, summary: str) -> Command:
 
 
 def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> None:
+    startup.lighten()
     from daskisdf.cli.describe import heading
     from daskisdf.cli.request import read_input, request_of
 
@@ -74,7 +75,8 @@ class _Resume(Command):
         try:
             return super().parse_args(ctx, args)
         except click.NoSuchOption as error:
-            if not any(error.option_name in flag.opts for flag in [*SETTINGS, *ANY_JOB]):
+            kept = (flag.opts + flag.secondary_opts for flag in [*SETTINGS, *ANY_JOB])
+            if not any(error.option_name in names for names in kept):
                 raise
             raise InputError(
                 f"A resumed run keeps its settings, so {error.option_name} cannot be given. "
@@ -90,6 +92,7 @@ class _Resume(Command):
 @click.pass_obj
 def resume(terminal: Terminal, store: str, **flags: Any) -> None:
     """Continue the run in STORE from its last checkpoint, with its own settings."""
+    startup.lighten()
     from daskisdf.cli.describe import heading
 
     changes = ResumeParameters.parse(given(ResumeParameters, flags))

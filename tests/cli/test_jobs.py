@@ -7,6 +7,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from input_samples import ESPRESSO
 
 from daskisdf import DaskISDF, open_run, read_structure
 from daskisdf.cli.terminal import Terminal
@@ -26,6 +27,23 @@ def test_scf_gives_what_the_calculator_gives(daskisdf):
     np.testing.assert_allclose(answer["forces_eV_per_A"], atoms.get_forces(), atol=1e-8)
     assert answer["gap_eV"] == pytest.approx(np.diff(atoms.calc.get_eigenvalues())[0])
     assert [path.name for path in Path().iterdir()] == ["h2.xyz"]
+
+
+def test_symmetry_and_extra_kpoints_are_reported_and_survive_the_store(daskisdf):
+    line = "scf h2.xyz --ecut 4 Ha --xc PBE --kpts 2 2 1 --extra-kpoints 0 0.5 0, 0.1 0 0"
+    first = answer_of(daskisdf(f"{line} --store run.zarr --json"))
+    assert (first["space_group"], first["irreducible_kpoints"]) == (123, 3)
+    assert first["kpoint_weights"] == [0.25] * 4 + [0, 0]
+    assert first["kpoints_fractional"][4:] == [[0, 0.5, 0], [0.1, 0, 0]]
+    (levels,) = first["eigenvalues_eV"]
+    assert levels[4] == pytest.approx(levels[1], abs=2e-3)
+    again = answer_of(daskisdf("resume run.zarr --json"))
+    for key in ("space_group", "irreducible_kpoints", "kpoints_fractional", "eigenvalues_eV"):
+        assert again[key] == first[key]
+    text = " ".join(daskisdf("resume run.zarr").stdout.split())
+    assert f"k = 0.1000 0.0000 0.0000 {levels[5][0]:.4f}" in text
+    assert "space group 123 k-points computed 3" in text
+    assert "keeps its settings" in daskisdf("resume run.zarr --no-symmetry").stderr
 
 
 def test_the_output_says_how_exchange_was_computed(daskisdf):
@@ -114,6 +132,11 @@ def test_scf_on_a_job_of_dynamics_leaves_its_store_alone(daskisdf):
             "scf h2.xyz --ecut 4Ha",
             {"distributed", "zarr", "xarray", "bokeh", "matplotlib", "rich"}
             | {"numcodecs", "scipy.optimize"},
+        ),
+        (
+            f"run {ESPRESSO / 'al-metal.in'} --ecut 3Ha --kpts 2 2 2 --smearing gaussian",
+            {"distributed", "xarray", "ase.io", "ase.neighborlist", "gemmi", "pyscf"}
+            | {"scipy.fft", "scipy.optimize", "numpy.f2py.f2py2e", "unittest"},
         ),
     ],
 )
