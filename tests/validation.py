@@ -14,6 +14,9 @@ import ase.io
 import numpy as np
 
 from daskisdf import DaskISDF
+from daskisdf.basis.symmetry import space_group
+from daskisdf.io.atoms import structure_of
+from daskisdf.io.job import read_job
 from daskisdf.units import BOHR, HARTREE
 
 REFERENCE = Path(__file__).parent / "data" / "reference"
@@ -32,6 +35,7 @@ _WIDER_LIMITS = {
 }
 
 _TIGHT = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-11 Ha"}
+_LEFT_TO_THE_MODE = ("exchange_cutoff", "tolerance", "pseudopotentials")
 _FIXED_RANK = {"exchange": "isdf", "probes": 0}
 MODES = {
     "tight": _TIGHT,
@@ -68,8 +72,14 @@ class Outcome:
 class Case:
     def __init__(self, name):
         described = json.loads((REFERENCE / name / "case.json").read_text())
-        self.atoms = ase.io.read(REFERENCE / name / "structure.extxyz")
-        self.settings, self._results = described["settings"], described["pw.x"]
+        self._results = described["pw.x"]
+        if "settings" in described:
+            self.atoms = ase.io.read(REFERENCE / name / "structure.extxyz")
+            self.settings = described["settings"]
+        else:
+            job = read_job(REFERENCE / name / "pw.in", overrides={"pseudopotentials": "GTH-PBE"})
+            self.atoms = job.atoms
+            self.settings = {k: v for k, v in job.settings.items() if k not in _LEFT_TO_THE_MODE}
         self.limits = _WIDER_LIMITS.get(name, _LIMITS)
         files = self.settings.get("pseudopotentials", {})
         self.files = {symbol: SHARED / path for symbol, path in files.items()}
@@ -113,7 +123,9 @@ class Case:
         filled = results["occupations"] > 1e-3
         eigenvalues[np.arange(eigenvalues.shape[2]) > filled.sum(axis=2, keepdims=True)] = np.nan
         theirs, ours = np.array(self._results["kpoints_fractional"]), results["ibz_kpoints"]
-        gaps = [(theirs[:, None] + sign * ours + 0.5) % 1 - 0.5 for sign in (1, -1)]
+        # Those of pw.x may lie on a rotated copy of a shifted mesh.
+        copies = theirs @ space_group(structure_of(self.atoms))[1].rotations
+        gaps = [(each[:, None] + ours + 0.5) % 1 - 0.5 for each in (*copies, *-copies)]
         return eigenvalues[:, np.linalg.norm(gaps, axis=-1).min(axis=0).argmin(axis=1)]
 
 

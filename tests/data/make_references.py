@@ -1,5 +1,6 @@
-"""Compute the small reference cases with pw.x 6.7: python tests/data/make_references.py [NAME...]
+"""Compute the small reference cases with pw.x: python tests/data/make_references.py [NAME...]
 
+Those in `CASES` take pw.x 6.7. A folder with a pw.in, which both programs read, takes 7.5.
 The cutoffs are far too low for physics. Two codes with one basis must agree all the same.
 """
 
@@ -133,11 +134,11 @@ def pwx_input(atoms, settings):
     return "\n".join([*lines, "K_POINTS gamma\n"])
 
 
-def run_pwx(atoms, settings, folder):
+def run_pwx(text, folder, lda=False):
     """What it prints, and its XML."""
-    for symbol in set(atoms.symbols):
-        (folder / f"{symbol}.gth").write_text(gth_file(symbol, settings.xc == "LDA"))
-    (folder / "in").write_text(pwx_input(atoms, settings))
+    for symbol in set(re.findall(r"(\w+)\.gth", text)):
+        (folder / f"{symbol}.gth").write_text(gth_file(symbol, lda))
+    (folder / "in").write_text(text)
     one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
         ["pw.x", "-in", "in"], cwd=folder, env=one_core, capture_output=True, text=True
@@ -154,14 +155,24 @@ def grid_and_results(text, output):
     def printed(label):
         return [float(ry) / 2 for ry in re.findall(rf"{label}\s*=\s*(\S+) Ry", text)]
 
+    states = output.findall(".//ks_energies")
+    spins = 2 if output.findtext(".//lsda") == "true" else 1
+    eigenvalues = np.array([each.findtext("eigenvalues").split() for each in states], dtype=float)
+    eigenvalues = eigenvalues.reshape(len(states), spins, -1).swapaxes(0, 1).round(7)
+    points = np.array([each.findtext("k_point").split() for each in states], dtype=float)
+    points = points @ np.linalg.inv([numbers(axis) for axis in ("b1", "b2", "b3")])
+    weighty = np.array([float(each.find("k_point").get("weight")) > 1e-6 for each in states])
     results = {
         "free_energy_Ha": printed(r"!\s+total energy")[-1],
         "forces_Ha_per_bohr": numbers("forces").reshape(-1, 3).round(8).tolist(),
         "ewald_Ha": numbers("ewald")[0],
         "hartree_Ha": numbers("ehart")[0],
-        "kpoints_fractional": [[0.0, 0.0, 0.0]],
-        "eigenvalues_Ha": [[numbers("eigenvalues").round(7).tolist()]],
+        "kpoints_fractional": points[weighty].round(9).tolist(),
+        "eigenvalues_Ha": eigenvalues[:, weighty].tolist(),
     }
+    if not weighty.all():
+        results["added_kpoints_fractional"] = points[~weighty].round(9).tolist()
+        results["added_eigenvalues_Ha"] = eigenvalues[:, ~weighty].tolist()
     if fock := printed(r"\+ Fock energy[^=]*"):
         results["exact_exchange_Ha"] = fock[-1]
     return [int(size) for size in output.find(".//fft_grid").attrib.values()], results
@@ -172,12 +183,20 @@ def write_case(name, scratch):
     (FOLDER / name).mkdir(exist_ok=True)
     ase.io.write(FOLDER / name / "structure.extxyz", atoms)
     atoms = ase.io.read(FOLDER / name / "structure.extxyz")  # as rounded in the file
-    grid, results = grid_and_results(*run_pwx(atoms, Settings.parse(given), scratch))
+    settings = Settings.parse(given)
+    outputs = run_pwx(pwx_input(atoms, settings), scratch, settings.xc == "LDA")
+    grid, results = grid_and_results(*outputs)
     case = {"settings": given | {"grid": grid}, "pw.x": results}
     (FOLDER / name / "case.json").write_text(json.dumps(case) + "\n")
 
 
+def write_results(name, scratch):
+    _, results = grid_and_results(*run_pwx((FOLDER / name / "pw.in").read_text(), scratch))
+    (FOLDER / name / "case.json").write_text(json.dumps({"pw.x": results}) + "\n")
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or CASES:
+    inputs = sorted(path.parent.name for path in FOLDER.glob("*/pw.in"))
+    for name in sys.argv[1:] or [*CASES, *inputs]:
         with tempfile.TemporaryDirectory() as scratch:
-            write_case(name, Path(scratch))
+            (write_case if name in CASES else write_results)(name, Path(scratch))

@@ -1,10 +1,16 @@
 """Energies, forces and eigenvalues against pw.x, and the promise of the defaults."""
 
+import json
 from functools import cache
 
 import numpy as np
 import pytest
-from validation import CASES, LARGE, Case
+from validation import CASES, LARGE, REFERENCE, Case
+
+from daskisdf import jobs
+from daskisdf.io.job import read_job
+from daskisdf.jobs.parameters import ScfParameters
+from daskisdf.settings import Settings
 
 # Of the energy per atom and of a force component, against converged direct exchange.
 PROMISE = (1e-5, 1.5e-4)
@@ -49,6 +55,22 @@ def test_exact_exchange_meets_pw_x(name, mode):
 def test_the_defaults_keep_their_promise(name, mode):
     errors = outcome(name, mode).errors(outcome(name, "tight"))
     np.testing.assert_array_less(np.abs(errors[:2]), PROMISE)
+
+
+def test_points_of_no_weight_have_the_eigenvalues_of_pw_x():
+    folder = REFERENCE / "si-list-bands-pbe"
+    job = read_job(folder / "pw.in", overrides={"pseudopotentials": "GTH-PBE"})
+    result = jobs.run_scf(
+        job.atoms, Settings.parse(job.settings), ScfParameters(**job.parameters)
+    ).result
+    theirs, added = (
+        json.loads((folder / "case.json").read_text())["pw.x"],
+        result.kpoint_weights == 0,
+    )
+    np.testing.assert_allclose(result.kpoints[added], theirs["added_kpoints_fractional"], atol=1e-8)
+    np.testing.assert_allclose(
+        result.eigenvalues[:, added], theirs["added_eigenvalues_Ha"], atol=6e-6
+    )
 
 
 @pytest.mark.slow
