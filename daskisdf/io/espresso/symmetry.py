@@ -18,6 +18,7 @@ IDENTITY = np.eye(3, dtype=int)[None]
 
 _TOLERANCE = 1e-5  # of fractional coordinates, as in pw.x
 _DENOMINATORS = (2, 3, 4, 6)  # pw.x knows translations of 1/n of a cell vector only
+_FEW_ATOMS = 100
 _MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, whose grid it does not change
 
 
@@ -100,12 +101,29 @@ def _operations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     """The rotations and translations of the space group, within pw.x's tolerance."""
     species = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
     kinds = np.unique(species, return_inverse=True)[1]
+    if len(atoms) > _FEW_ATOMS:
+        kinds += len(atoms) * _surroundings(atoms)
     crystal: Any = (atoms.cell.array, atoms.get_scaled_positions(), kinds)
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         found = spglib.get_symmetry(crystal, _TOLERANCE * atoms.cell.lengths().mean())
     if found is None:
         return IDENTITY, np.zeros((1, 3))
     return found["rotations"].astype(int), found["translations"]
+
+
+def _surroundings(atoms: Atoms) -> np.ndarray:
+    """A label that equivalent atoms share, and that singles out those beside a defect.
+
+    spglib starts from the rarest label. Without one it takes minutes for a large cell.
+    """
+    from ase.neighborlist import primitive_neighbor_list
+
+    reach = 1.5 * np.cbrt(atoms.get_volume() / len(atoms))
+    first, lengths = primitive_neighbor_list("id", [True] * 3, atoms.cell, atoms.positions, reach)
+    crowding = np.bincount(first, reach - lengths, len(atoms))
+    levels = np.sort(crowding)
+    noise = 4 * _TOLERANCE * atoms.cell.lengths().mean()
+    return np.searchsorted(levels[1:][np.diff(levels) > noise], crowding, side="right")
 
 
 def keep_mesh(
