@@ -79,7 +79,9 @@ def overlap(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def weighted_norms(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """<f|w|f> for each function, with w diagonal."""
     squares, weights = squared_modulus(functions), matched(weights, functions)
-    return widened(np.dot(squares, weights) if weights.ndim == 1 else np.vecdot(squares, weights[:, None]))
+    return widened(
+        np.dot(squares, weights) if weights.ndim == 1 else np.vecdot(squares, weights[:, None])
+    )
 
 
 def combine(sets: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:

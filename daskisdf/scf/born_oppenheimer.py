@@ -17,7 +17,7 @@ from daskisdf.parallel.workers import using_threads
 from daskisdf.progress import Observer
 from daskisdf.pseudo import PseudoSource, find_sources
 from daskisdf.scf.calculation import Calculation, Converged
-from daskisdf.scf.degeneracy import breaks_symmetry
+from daskisdf.scf.degeneracy import BrokenSymmetryError
 from daskisdf.scf.extrapolation import Frame, History
 from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
 from daskisdf.scf.loop import Iteration
@@ -32,10 +32,6 @@ from daskisdf.structure import Structure
 from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)
-
-
-class _BrokenSymmetry(Exception):
-    """The orbitals of an SCF lack the symmetry that it assumed."""
 
 
 class BornOppenheimer:
@@ -101,7 +97,7 @@ class BornOppenheimer:
             self.setup.sizes = replace(self.setup.sizes, space_group=number)
             try:
                 return self._evaluate(structure)
-            except _BrokenSymmetry:
+            except BrokenSymmetryError:
                 logger.warning(
                     "A degenerate level is partly filled, and the electrons have less symmetry "
                     "than the atoms. Starting afresh with symmetry=false."
@@ -195,12 +191,7 @@ class BornOppenheimer:
                 exchange = Exchange(setup.basis, setup.functional, settings, *rest)
             calculation = Calculation(setup, structure, exchange, monitor, self._trajectory)
             self._running = calculation
-            try:
-                converged = calculation.run(self._guess(structure, start))
-            except ConvergenceError:
-                _require_symmetry(calculation)
-                raise
-            _require_symmetry(calculation)
+            converged = calculation.run(self._guess(structure, start))
             with monitor.timer("energy and forces"):
                 return calculation, converged, result_of(calculation, converged)
 
@@ -238,18 +229,3 @@ class BornOppenheimer:
     def _frame(self, structure: Structure, state: Iteration) -> Frame:
         free_atoms = atomic_density(self.setup, structure).coefficients
         return Frame(structure.positions, state.psi, state.density.coefficients - free_atoms)
-
-
-def _require_symmetry(calculation: Calculation) -> None:
-    monitor = calculation.monitor
-    # An SCF that is cut short after a few iterations has not found its symmetry yet.
-    settled = (
-        len(monitor.stages) <= calculation.setup.settings.max_iterations or len(monitor.stages) > 20
-    )
-    if (
-        monitor.last
-        and settled
-        and not calculation.began_with_gap
-        and breaks_symmetry(monitor.last.psi)
-    ):
-        raise _BrokenSymmetry

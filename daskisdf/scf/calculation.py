@@ -9,13 +9,14 @@ from daskisdf.basis.wavefunctions import Wavefunctions, has_empty_bands
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
+from daskisdf.scf.degeneracy import BrokenSymmetryError, breaks_symmetry
 from daskisdf.scf.eigensolver import Davidson
 from daskisdf.scf.gap import GAP, gap_of, probe_gap
 from daskisdf.scf.guess import Guess, atomic_guess
 from daskisdf.scf.loop import Iteration, iterate_density
 from daskisdf.scf.minimizer import Minimizer
 from daskisdf.scf.mixing import Mixer, MixingOptions
-from daskisdf.scf.monitor import Monitor
+from daskisdf.scf.monitor import Monitor, StalledError
 from daskisdf.scf.occupations import OccupationScheme, levelled
 from daskisdf.scf.outer import DefectLoop, ExchangeLoop
 from daskisdf.scf.setup import Setup
@@ -34,6 +35,7 @@ class ScfOptions:
     # The inner loop's error turns into a drift, so dynamics goes further if single precision can.
     dynamics_share: float = 0.25
     iterations_without_gap: int = 3  # with that smearing, and in each round but the last
+    builds_to_symmetry: int = 7  # a slow SCF is checked so often for a state of less symmetry
     longest_round: int = 30  # of the minimizer, which then hands over to the eigensolver
     # With predicted exchange, one build a step may leave this many times the default tolerance.
     predicted_share: float = 4.0
@@ -78,24 +80,18 @@ class Calculation:
         basis = setup.basis
         self._mixer = Mixer(basis.density, basis.spins, MixingOptions.of(setup.settings))
         self._minimizer: Minimizer | None = None
-        self._gap_was_closed = self.began_with_gap = False
+        self._gap_was_closed = self._began_with_gap = False
         self._rounding = SCF.single_precision * setup.sizes.electrons
 
     def run(self, guess: Guess) -> Converged:
         """`guess` is used up: its orbitals are freed as soon as there are better ones."""
-        sizes, timer = self.setup.sizes, self.monitor.timer
-        if sizes.past_steps and not has_empty_bands(guess.psi.occupations):
-            with timer("potential"):
-                reference = self._semilocal_hamiltonian().at(guess.density)
-                model = CoarseModel(reference, self.setup.basis)
-            self._minimizer = Minimizer(model, sizes.scheme, timer, sizes.past_steps)
-        if guess.cold and (self.exchange or self._minimizer):
-            self._semilocal_stage(guess)
-        while self.exchange or self._minimizer:
-            if converged := self._rounds(guess):
-                return converged
-            self._minimizer = None
-        return self._finish(self._converge(self.hamiltonian, guess, self._target(1)), None)
+        try:
+            converged = self._run(guess)
+        except StalledError:
+            self._require_symmetry(guess.psi)
+            raise
+        self._require_symmetry(converged.psi)
+        return converged
 
     def semilocal_gap(self, state: Iteration) -> float:
         """The gap of the semilocal Hamiltonian above the occupied orbitals of `state`, in Ha."""
@@ -110,6 +106,25 @@ class Calculation:
         empty = (state.psi.occupations < 0.5).any(axis=1).all()
         return gap_of(state.psi) if empty else self.semilocal_gap(state)
 
+    def _require_symmetry(self, psi: Wavefunctions) -> None:
+        if not self._began_with_gap and breaks_symmetry(psi):
+            raise BrokenSymmetryError
+
+    def _run(self, guess: Guess) -> Converged:
+        sizes, timer = self.setup.sizes, self.monitor.timer
+        if sizes.past_steps and not has_empty_bands(guess.psi.occupations):
+            with timer("potential"):
+                reference = self._semilocal_hamiltonian().at(guess.density)
+                model = CoarseModel(reference, self.setup.basis)
+            self._minimizer = Minimizer(model, sizes.scheme, timer, sizes.past_steps)
+        if guess.cold and (self.exchange or self._minimizer):
+            self._semilocal_stage(guess)
+        while self.exchange or self._minimizer:
+            if converged := self._rounds(guess):
+                return converged
+            self._minimizer = None
+        return self._finish(self._converge(self.hamiltonian, guess, self._target(1)), None)
+
     def _semilocal_hamiltonian(self) -> Hamiltonian:
         return self.hamiltonian.with_term(self.setup.semilocal(self.structure))
 
@@ -121,8 +136,8 @@ class Calculation:
         if self._minimizer:
             guess.psi = self._minimizer.first_orbitals(guess.psi)
         state = self._converge(hamiltonian, guess, target, most=most)
-        self.began_with_gap = bool(most) and self.gap(state) >= GAP.closed
-        if not most or self.began_with_gap:
+        self._began_with_gap = bool(most) and self.gap(state) >= GAP.closed
+        if not most or self._began_with_gap:
             return
         self._minimizer, self._gap_was_closed = None, True
         if self.exchange:
@@ -166,6 +181,8 @@ class Calculation:
             if final and loop.confirms(state, allowed):
                 return self._finish(state, loop)
             loop.learn(state)
+            if monitor.builds % SCF.builds_to_symmetry == SCF.builds_to_symmetry - 1:
+                self._require_symmetry(state.psi)
             del state, hamiltonian  # and with them the old operators
         return None
 

@@ -24,6 +24,10 @@ class DegeneracyOptions:
 DEGENERACY = DegeneracyOptions()
 
 
+class BrokenSymmetryError(Exception):
+    """The orbitals of an SCF lack the symmetry that it assumed."""
+
+
 def breaks_symmetry(psi: Wavefunctions) -> bool:
     """Whether an operation that keeps a k-point changes the occupied states there."""
     mesh, changes = psi.basis.mesh, []
