@@ -108,6 +108,8 @@ def test_rounded_points_are_pointed_out(read):
     ("card", "keywords", "message"),
     [
         (THREE, "nqx1=3", "nqx1 = 3 .* must divide 2"),
+        ("1000000 1000000 1 1 1 1", "", "kpts must be at most 100"),
+        ("2 2 2 0 0 0", "nqx2=2000000000", "nqx2 is 2000000000"),
         (THREE, "nosym=T", "with nosym no rotated copies"),
         (edited(THREE, "0.5 4", "0.5 1"), "", "2 x 2 x 2 mesh .* 0.2 of the weight"),
         ("tpiba\n2\n0 0 0 1\n0.25 0 0 6", "", "points are missing"),
@@ -125,7 +127,7 @@ def test_rounded_points_are_pointed_out(read):
         ("gamma\nADDITIONAL_K_POINTS tpiba_b\n2\ngG 5\nR 1", "", "'R' is not known"),
         ("gamma\nADDITIONAL_K_POINTS tpiba_b\n2\ngG 1e9\nX 1", "", "the limit is 40000"),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_what_is_no_mesh_is_refused_with_its_cause(read, card, keywords, message):
     with pytest.raises(InputError, match=message):

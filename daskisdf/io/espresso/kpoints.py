@@ -11,6 +11,7 @@ from daskisdf.io.espresso.kpoint_cards import automatic_mesh, listed_points
 from daskisdf.io.espresso.listed_mesh import match_mesh
 from daskisdf.io.espresso.symmetry import IDENTITY, Usage
 from daskisdf.io.espresso.syntax import Card, PwInput
+from daskisdf.settings import Settings
 
 _LIGHT = 1e-3  # of the largest weight; in a mesh the least is 1/48 of it
 _FELT, _TOO_HEAVY = 1e-5, 1e-3  # shares of the whole weight, for all added points together
@@ -35,7 +36,8 @@ def read_sampling(
 ) -> Sampling:
     card, sampling = found.cards.get("K_POINTS"), Sampling([1, 1, 1], [0, 0, 0])
     if card and card.option == "automatic":
-        sampling = Sampling(*automatic_mesh(card))
+        mesh, shift = automatic_mesh(card)
+        sampling = Sampling(list(Settings.read("kpts", overrides.get("kpts", mesh))), shift)
     elif card and card.option != "gamma" and "kpts" not in overrides:
         sampling = _from_list(found, card, usage, notes)
     if more := found.cards.get("ADDITIONAL_K_POINTS"):

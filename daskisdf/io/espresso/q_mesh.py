@@ -4,16 +4,20 @@ import itertools
 
 import numpy as np
 
+from daskisdf.errors import InputError
 from daskisdf.io.espresso.kpoints import Sampling
 from daskisdf.io.espresso.symmetry import Usage
 from daskisdf.io.espresso.syntax import PwInput
 
 _SAME_POINT = 1e-6  # fractional, as in pw.x
+_MOST = 100  # as for the setting kpts
 
 
 def read_q_mesh(found: PwInput, sampling: Sampling, usage: Usage, notes: list[str]) -> list[int]:
     """The setting `qpts`."""
     given = np.array([found.integer(f"nqx{axis}", 0) for axis in (1, 2, 3)])
+    if given.max() > _MOST:
+        raise InputError(f"nqx{given.argmax() + 1} is {given.max()}. It must divide the k-mesh.")
     asked = np.where(given > 0, given, sampling.mesh)
     if is_single_point(sampling, usage):
         taken, reason = np.ones(3, dtype=int), "there is only one irreducible k-point"
@@ -63,17 +67,13 @@ def _nearest_that_fits(
         # For the points of ADDITIONAL_K_POINTS, pw.x adds those at k + q itself.
         if not len(sampling.added) or (given.max() > 1 and not (given.clip(0) % mesh).any()):
             return True
-        steps = _points(Sampling(mesh.tolist(), [0, 0, 0]))
-        known = np.concatenate([_points(sampling), sampling.added])
-        known = _copies(known, usage.crystal.rotations, time_reversal=True)
-        return _are_among(sampling.added[:, None] + steps, known)
+        copies = _copies(sampling.added, usage.crystal.rotations, time_reversal=True)
+        neighbours = sampling.added[:, None] + np.diag(1 / mesh)
+        return _are_among(neighbours, np.vstack([_points(sampling), copies]))
 
-    # Further off than this, all trials are the whole mesh.
-    first = max(1, int((asked - sampling.mesh).min()))
-    offsets = (sign * size for size in itertools.count(first) for sign in (-1, 1))
-    start = [asked, *([np.array(sampling.mesh)] if first > 1 else [])]
+    offsets = (sign * size for size in itertools.count(1) for sign in (-1, 1))
     trials = (np.clip(asked + offset, 1, sampling.mesh) for offset in offsets)
-    return next(filter(fits, itertools.chain(start, trials)))
+    return next(filter(fits, itertools.chain([asked], trials)))
 
 
 def _points(sampling: Sampling) -> np.ndarray:
