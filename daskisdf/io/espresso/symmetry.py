@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,7 +105,9 @@ def _operations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     if len(atoms) > _FEW_ATOMS:
         kinds += len(atoms) * _surroundings(atoms)
     crystal: Any = (atoms.cell.array, atoms.get_scaled_positions(), kinds)
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    found = None
+    # spglib reports a failure by None or by an error, and warns of the change between them.
+    with suppress(spglib.SpglibError), warnings.catch_warnings(action="ignore"):
         found = spglib.get_symmetry(crystal, _TOLERANCE * atoms.cell.lengths().mean())
     if found is None:
         return IDENTITY, np.zeros((1, 3))
