@@ -10,7 +10,6 @@ from daskisdf.errors import ConvergenceError, InputError
 from daskisdf.io.store.checkpoints import State
 from daskisdf.io.store.writer import RunWriter
 from daskisdf.jobs.job import Job
-from daskisdf.jobs.md import Dynamics
 from daskisdf.jobs.options import OPTIONS
 from daskisdf.jobs.outcome import Outcome, UnsavedError
 from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Explosion, Procedure
@@ -24,8 +23,10 @@ logger = logging.getLogger(__name__)
 
 
 def procedure_for(job: Job, state: State | None) -> Procedure:
-    """The procedure of a job, at its checkpoint. ASE's optimisers load only if needed."""
+    """The procedure of a job, at its checkpoint. Only its own modules are loaded."""
     if job.kind == "md":
+        from daskisdf.jobs.md import Dynamics
+
         return Dynamics(job, state)
     if job.kind == "relax":
         from daskisdf.jobs.relax import Relaxation

@@ -135,7 +135,7 @@ def test_scf_on_a_job_of_dynamics_leaves_its_store_alone(daskisdf):
         ),
         (
             f"run {ESPRESSO / 'al-metal.in'} --ecut 3Ha --kpts 2 2 2 --smearing gaussian",
-            {"distributed", "xarray", "ase.io", "ase.neighborlist", "gemmi", "pyscf"}
+            {"distributed", "xarray", "ase.io", "ase.neighborlist", "gemmi", "daskisdf.jobs.md"}
             | {"scipy.fft", "scipy.optimize", "numpy.f2py.f2py2e", "unittest"},
         ),
     ],
