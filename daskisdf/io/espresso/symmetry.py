@@ -11,7 +11,7 @@ import spglib
 from ase import Atoms
 
 from daskisdf.basis.kpoints import KPoints
-from daskisdf.basis.symmetry import space_group
+from daskisdf.basis.symmetry import space_group, surroundings
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.espresso.syntax import PwInput
 
@@ -19,7 +19,6 @@ IDENTITY = np.eye(3, dtype=int)[None]
 
 _TOLERANCE = 1e-5  # of fractional coordinates, as in pw.x
 _DENOMINATORS = (2, 3, 4, 6)  # pw.x knows translations of 1/n of a cell vector only
-_FEW_ATOMS = 100
 _MAX_ATOMS = 2000  # a larger cell with symmetry is a supercell, whose grid it does not change
 
 
@@ -101,32 +100,17 @@ def our_rotations(
 def _operations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     """The rotations and translations of the space group, within pw.x's tolerance."""
     species = atoms.numbers + 1j * atoms.get_initial_magnetic_moments()
+    cell, sites = atoms.cell.array, atoms.get_scaled_positions()
+    precision = _TOLERANCE * atoms.cell.lengths().mean()
     kinds = np.unique(species, return_inverse=True)[1]
-    if len(atoms) > _FEW_ATOMS:
-        kinds += len(atoms) * _surroundings(atoms)
-    crystal: Any = (atoms.cell.array, atoms.get_scaled_positions(), kinds)
+    crystal: Any = (cell, sites, kinds + len(atoms) * surroundings(cell, sites, precision))
     found = None
     # spglib reports a failure by None or by an error, and warns of the change between them.
     with suppress(spglib.SpglibError), warnings.catch_warnings(action="ignore"):
-        found = spglib.get_symmetry(crystal, _TOLERANCE * atoms.cell.lengths().mean())
+        found = spglib.get_symmetry(crystal, precision)
     if found is None:
         return IDENTITY, np.zeros((1, 3))
     return found["rotations"].astype(int), found["translations"]
-
-
-def _surroundings(atoms: Atoms) -> np.ndarray:
-    """A label that equivalent atoms share, and that singles out those beside a defect.
-
-    spglib starts from the rarest label. Without one it takes minutes for a large cell.
-    """
-    from ase.neighborlist import primitive_neighbor_list
-
-    reach = 1.5 * np.cbrt(atoms.get_volume() / len(atoms))
-    first, lengths = primitive_neighbor_list("id", [True] * 3, atoms.cell, atoms.positions, reach)
-    crowding = np.bincount(first, reach - lengths, len(atoms))
-    levels = np.sort(crowding)
-    noise = 4 * _TOLERANCE * atoms.cell.lengths().mean()
-    return np.searchsorted(levels[1:][np.diff(levels) > noise], crowding, side="right")
 
 
 def keep_mesh(
