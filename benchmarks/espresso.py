@@ -25,7 +25,7 @@ _NAMELISTS = {
     "mixing_beta diagonalization diago_david_ndim diago_thr_init",
     "ions": "ion_temperature tempw pot_extrapolation wfc_extrapolation",
 }
-_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def dynamics(steps: int, femtoseconds: float, kelvin: float) -> Keywords:
@@ -46,12 +46,8 @@ def run(
     (folder / "pw.in").write_text(input_text(case, keywords))
     for symbol in set(case.atoms().symbols):
         (folder / f"{symbol}.gth").write_text(gth_text(symbol))
-    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-np", str(ranks)]
-    launcher += ["--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
-    launcher += ["--allow-run-as-root"] * (os.geteuid() == 0)
     pools = math.gcd(ranks, 4) if "kpts" in case.extra else 1
-    command = [*launcher, "pw.x", "-nk", str(pools), "-in", "pw.in"]
-    ended = measure(command, folder, _ENVIRONMENT, limit)
+    ended = measure(command(ranks, pools), folder, ENVIRONMENT, limit)
     if not ended.finished:
         return Run(ended.seconds, ended.peak_bytes, False, details={"keywords": dict(keywords)})
     text = ended.stdout
@@ -69,6 +65,13 @@ def run(
     forces = np.array(re.findall(r"force = +(\S+) +(\S+) +(\S+)\n", text), float) / 2
     forces = forces[: len(case.atoms())]
     return Run(ended.seconds, ended.peak_bytes, True, energy, forces.tolist(), details)
+
+
+def command(ranks: int, pools: int) -> list[str]:
+    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-np", str(ranks)]
+    launcher += ["--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
+    launcher += ["--allow-run-as-root"] * (os.geteuid() == 0)
+    return [*launcher, "pw.x", "-nk", str(pools), "-in", "pw.in"]
 
 
 def input_text(case: Case, keywords: Keywords) -> str:
@@ -100,8 +103,8 @@ def input_text(case: Case, keywords: Keywords) -> str:
         raise ValueError(f"No namelist is known for {', '.join(values)}.")
     lines += ["ATOMIC_SPECIES"]
     lines += [f"{each} {atomic_masses[atomic_numbers[each]]} {each}.gth" for each in species]
-    lines += ["CELL_PARAMETERS angstrom", *map(_vector, atoms.cell), "ATOMIC_POSITIONS angstrom"]
-    lines += [f"{atom.symbol} {_vector(atom.position)}" for atom in atoms]
+    lines += ["CELL_PARAMETERS angstrom", *map(vector, atoms.cell), "ATOMIC_POSITIONS angstrom"]
+    lines += [f"{atom.symbol} {vector(atom.position)}" for atom in atoms]
     if "kpts" in case.extra or case.extra.get("orbitals") == "complex":
         lines += ["K_POINTS automatic", "{} {} {} 0 0 0".format(*mesh)]
     else:
@@ -145,7 +148,7 @@ def _numbers(pattern: str, text: str) -> list[float]:
     return [float(each) for each in re.findall(pattern, text)]
 
 
-def _vector(values: np.ndarray) -> str:
+def vector(values: np.ndarray) -> str:
     return " ".join(f"{value:.10f}" for value in values)
 
 

@@ -24,23 +24,27 @@ _START_SECONDS = 0.3
 
 
 def gil_share(name: str) -> dict[str, Any]:
-    """Of one run on threads, the samples of running threads, and those of them with the GIL."""
-    case, quiet = CASES[name], {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    case = CASES[name]
     with tempfile.TemporaryDirectory(prefix="benchmark-") as folder:
         case.atoms().write(Path(folder, "structure.extxyz"))
-        command = [*COMMAND, "scf", "structure.extxyz", *case.flags()]
-        with subprocess.Popen(command, cwd=folder, **quiet) as run:
-            time.sleep(_START_SECONDS)
-            spy = f"py-spy record --nonblocking -f raw -r {_SAMPLES_A_SECOND} --pid {run.pid} -o"
-            spies = [
-                subprocess.Popen([*spy.split(), *rest], cwd=folder, stdout=subprocess.DEVNULL)
-                for rest in (["active"], ["held", "--gil"])
-            ]
-        for each in spies:
-            each.wait()
-        if run.returncode:
-            raise RuntimeError(f"{' '.join(command)} ended with {run.returncode}.")
-        return {kind: _samples(Path(folder, kind)) for kind in ("active", "held")}
+        return gil_samples([*COMMAND, "scf", "structure.extxyz", *case.flags()], Path(folder))
+
+
+def gil_samples(command: list[str], folder: Path) -> dict[str, Any]:
+    """Of one run on threads, the samples of running threads, and those of them with the GIL."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, cwd=folder, **quiet) as run:
+        time.sleep(_START_SECONDS)
+        spy = f"py-spy record --nonblocking -f raw -r {_SAMPLES_A_SECOND} --pid {run.pid} -o"
+        spies = [
+            subprocess.Popen([*spy.split(), *rest], cwd=folder, stdout=subprocess.DEVNULL)
+            for rest in (["active"], ["held", "--gil"])
+        ]
+    for each in spies:
+        each.wait()
+    if run.returncode:
+        raise RuntimeError(f"{' '.join(command)} ended with {run.returncode}.")
+    return {kind: _samples(folder / kind) for kind in ("active", "held")}
 
 
 def scf_on_workers(name: str, workers: int) -> dict[str, Any]:

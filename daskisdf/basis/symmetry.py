@@ -131,7 +131,7 @@ def surroundings(cell: np.ndarray, sites: np.ndarray, precision: float) -> np.nd
     first, lengths = primitive_neighbor_list("id", [True] * 3, cell, sites @ cell, reach)
     crowding = np.bincount(first, reach - lengths, len(sites))
     levels = np.sort(crowding)
-    return np.searchsorted(levels[1:][np.diff(levels) > 10 * precision], crowding, side="right")
+    return np.searchsorted(levels[1:][np.diff(levels) > 4 * precision], crowding, side="right")
 
 
 def rotated(
@@ -174,7 +174,8 @@ def _without_translations(rotations: np.ndarray, translations: np.ndarray) -> Sy
     """A group with one operation for each rotation, grown from the shortest translations."""
     lengths = abs(translations - translations.round()).sum(axis=1).round(3)
     identity = (np.eye(3, dtype=int), np.zeros(3))
-    group, generators = {identity[0].tobytes(): identity}, []
+    generators: list[_Operation] = []
+    group = {identity[0].tobytes(): identity}
     for index in np.argsort(lengths, kind="stable"):
         new = (rotations[index].astype(int), translations[index])
         if new[0].tobytes() not in group and (grown := _generated([*generators, new], identity)):

@@ -80,7 +80,8 @@ def diagonalize(
     `known`, as an array plus an operator on it. Problems of one chunk are solved in batches, each
     within one task.
     """
-    problems = list(zip(starts, operators, importances, known or [None] * len(starts), strict=True))
+    updates: Sequence[Any] = known or [None] * len(starts)
+    problems = list(zip(starts, operators, importances, updates, strict=True))
     if any(x.npartitions > 1 for x in starts) or not isinstance(operators[0], Operator):
         found = evaluate_together([_davidson(*each, goal) for each in problems])
         return Eigenpairs(*zip(*found, strict=True))
@@ -92,7 +93,8 @@ def diagonalize(
             like = ((bands,), starts[n].chunks[1]), starts[n].dtype
             sets.append(assemble("eigensolver", getitem, [(solved, place)], *like))
     sets, small = evaluate(sets, small)
-    return Eigenpairs(sets[::2], sets[1::2], *map(np.concatenate, zip(*small, strict=True)))
+    rest: list[Any] = [np.concatenate(each) for each in zip(*small, strict=True)]
+    return Eigenpairs(sets[::2], sets[1::2], *rest)
 
 
 def _batches(operators: Sequence[Operator], bands: int) -> list[list[int]]:
@@ -148,7 +150,7 @@ def _davidson(
     product = (known[1] if known else hamiltonian).apply(start)
     product = map_blocks("hamiltonian", np.add, product, known[0]) if known else product
     ritz, *_ = yield from _extend(hamiltonian.basis, nothing, [start], [product], bands)
-    first = ritz.psi if goal.unseen else None
+    first: Any = ritz.psi if goal.unseen else None
     del product
     first_error, highest = np.vecdot(importance, ritz.errors), ritz.eigenvalues
     unseen = goal.unseen * first_error

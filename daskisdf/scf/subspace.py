@@ -4,6 +4,7 @@ Every array may have a first axis over k-points. A function that is zero then st
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single
     hamiltonian = np.block([[old.hamiltonian, between], [_adjoint(between), own]])
     below = np.zeros((*rest.shape[:-1], old.frame.shape[-1]))
     frame = np.concatenate([np.concatenate([old.frame, below], axis=-2), columns], axis=-1)
-    eigenvalues, vectors = _eigenpairs(hamiltonian, ~frame.any(axis=-2), single)
+    eigenvalues, vectors = _eigenpairs(hamiltonian, (frame == 0).all(axis=-2), single)
     lowest = eigenvalues[..., :bands].astype(float), frame @ vectors[..., :bands]
     return Subspace(norms, frame, hamiltonian, *lowest)
 
@@ -110,7 +111,7 @@ def _orthonormalizing(gram: np.ndarray, norms: np.ndarray, least: float) -> np.n
     return scale * vectors / np.sqrt(np.where(values > least, values, np.inf))[..., None, :]
 
 
-def _eigenpairs(matrix: np.ndarray, absent: np.ndarray, single: bool) -> tuple[np.ndarray, ...]:
+def _eigenpairs(matrix: np.ndarray, absent: Any, single: bool) -> tuple[np.ndarray, ...]:
     """In ascending order, with the `absent` functions last."""
     if matrix.ndim > 2:
         return np.linalg.eigh(matrix + _diagonal(absent * (1 + abs(matrix).sum(axis=-1).max())))

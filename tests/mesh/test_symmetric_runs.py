@@ -138,7 +138,7 @@ def test_dynamics_takes_every_k_point():
 
 
 def boron(moment):
-    return Atoms("B", cell=[4] * 3, pbc=True, magmoms=[moment])
+    return Atoms("B", cell=[3.6] * 3, pbc=True, magmoms=[moment])
 
 
 @slow
@@ -153,7 +153,7 @@ def test_a_hybrid_says_that_it_may_split_a_partly_filled_level(caplog):
 
 @slow
 def test_electrons_with_less_symmetry_than_the_atoms_are_computed_without(caplog):
-    given = {"kpts": (2, 2, 2), "qpts": (1, 1, 1), "exchange": "direct", "tolerance": "1e-6 Ha"}
+    given = {"kpts": (2, 2, 2), "qpts": (1, 1, 1), "exchange": "direct", "tolerance": "1e-5 Ha"}
     result, right = solved(boron(1), **given), solved(boron(1), symmetry=False, **given)
     assert "Starting afresh with symmetry=false" in caplog.text
     assert result.free_energy == pytest.approx(right.free_energy, abs=1e-7)
