@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
+from ase.geometry.minkowski_reduction import minkowski_reduce
 
 from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
 from daskisdf.basis.kpoints import KPoints, plain_mesh
@@ -12,6 +13,8 @@ from daskisdf.basis.orbits import SymmetricGrid, symmetric_grid
 from daskisdf.basis.planewaves import PlaneWaves
 
 _ZERO = 1e-12
+# Gaussians end at exp(-_DECAY).
+_DECAY = 40
 
 
 @dataclass(frozen=True)
@@ -64,38 +67,45 @@ class Interaction:
         return np.where(squares <= 2 * self.pairs.cutoff, values, 0)
 
     def _values(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
-        values = np.where(squares > _ZERO, self._regular(squares, all_even), _at_zero(self))
-        return self.fraction / (self.pairs.volume * self.q_mesh.size) * values
-
-    def _regular(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:
         values = 4 * np.pi / np.where(squares > _ZERO, squares, np.inf)
         if self.omega:
             values *= -np.expm1(-squares / (4 * self.omega**2))
         if self.divergence == "extrapolated":
             # Nguyen and de Gironcoli, PRB 79, 205114: from this mesh and one half as fine.
             values *= np.where(all_even, 0, 8 / 7)
-        return values
+        values = np.where(squares > _ZERO, values, _at_zero(self))
+        return self.fraction / (self.pairs.volume * self.q_mesh.size) * values
 
 
 @lru_cache(maxsize=16)
 def _at_zero(interaction: Interaction) -> float:
     """Gygi and Baldereschi, PRB 34, 4405: the integral of a damped kernel, less its sum."""
-    omega, mesh, cell = interaction.omega, interaction.q_mesh, interaction.pairs.cell
+    omega, extrapolated = interaction.omega, interaction.divergence == "extrapolated"
     if interaction.divergence == "none":
         return math.pi / omega**2 if omega else 0.0
     damping = 5 / interaction.ecut
-    axes = [
-        np.arange(-int(reach * steps), int(reach * steps) + 1) / steps
-        for reach, steps in zip(sphere_reach(cell, 4 * interaction.ecut), mesh.shape, strict=True)
-    ]
-    squares = squared_lengths(reciprocal(cell), axes)
-    total = np.sum(
-        interaction._regular(squares, _all_even(axes, mesh)) * np.exp(-damping * squares)
-    )
-    integral = damping**-0.5 - ((damping + 1 / (4 * omega**2)) ** -0.5 if omega else 0)
-    limit = 0 if omega or interaction.divergence == "extrapolated" else 4 * math.pi * damping
-    volume = interaction.pairs.volume * mesh.size
-    return float(volume / math.sqrt(math.pi) * integral + limit - total)
+    missed = partial(_missed_by_sum, interaction.pairs.cell, interaction.q_mesh, extrapolated)
+    if omega:
+        return missed(damping) - missed(damping + 1 / (4 * omega**2))
+    return missed(damping) + 4 * math.pi * damping * (not extrapolated)
+
+
+def _missed_by_sum(cell: np.ndarray, mesh: KPoints, extrapolated: bool, damping: float) -> float:
+    """The integral of 4 pi exp(-damping G^2) / G^2, less its sum over all q + G but zero.
+
+    A Gaussian that is narrow beside the supercell may be widened, which shortens the sum and
+    changes only the term at zero.
+    """
+    supercell = np.array(mesh.shape)[:, None] * cell
+    shortest = np.linalg.norm(minkowski_reduce(supercell)[0], axis=1).min() / (1 + extrapolated)
+    wider = max(damping, shortest**2 / (4 * _DECAY))
+    axes = [np.arange(-int(n), int(n) + 1) for n in sphere_reach(supercell, _DECAY / (2 * wider))]
+    squares = squared_lengths(reciprocal(supercell), axes)
+    terms = 4 * np.pi * np.exp(-wider * squares) / np.where(squares > _ZERO, squares, np.inf)
+    if extrapolated:
+        terms *= np.where(_all_even(axes, KPoints()), 0, 8 / 7)
+    integral = abs(np.linalg.det(supercell)) / math.sqrt(math.pi * wider)
+    return float(integral - terms.sum() + 4 * math.pi * (wider - damping) * (not extrapolated))
 
 
 def _all_even(axes: list[np.ndarray], mesh: KPoints) -> np.ndarray:

@@ -149,10 +149,11 @@ def _run_here(graph: dict[Any, Any], kept: list[Any], fetched: list[Any]) -> dic
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     """`value` with `change` of each collection in it."""
-    if isinstance(value, da.Array | Delayed) or value is _Input:
+    kind = type(value)
+    if kind is da.Array or kind is Delayed or value is _Input:
         return change(value)
-    if type(value) in (list, tuple):
-        return type(value)(_mapped(item, change) for item in value)
+    if kind is list or kind is tuple:
+        return kind([_mapped(item, change) for item in value])
     if isinstance(value, Lazy):
         fields = {name: _mapped(item, change) for name, item in vars(value).items()}
         return replace(value, **fields)  # type: ignore[type-var]

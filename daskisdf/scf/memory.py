@@ -24,7 +24,7 @@ _PROCESS = 170e6
 # Bytes per point of the density's grid: always held, added by the mixer, and by a potential.
 _PER_POINT, _PER_POINT_MIXING, _PER_POINT_PASSING = 110, 100, 120
 # Sets of orbitals that are always held, that a hybrid adds, and that an iteration works with.
-_EIGENSOLVER_SETS, _MINIMIZER_SETS = (4, 3, 12), (1, 2, 7)
+_EIGENSOLVER_SETS, _MINIMIZER_SETS = (5, 3, 12), (1, 2, 7)
 # Below this tolerance, in Ha per electron, an SCF ends in double precision.
 _DOUBLE_BELOW = 2.5e-10
 # The arrays of one tile of points by the exchange grid that exist at once.
@@ -107,8 +107,12 @@ def _exchange(
     fit, building = on_grid + counts.on(points) * 8 / counts.number, 2 * on_grid
     tile = layout.tiles(max(round(points), 1))[0] * vector
     if mesh > 1 or any(settings.kpts_shift):
-        potentials = min(2 * counts.kpoints * tile, chunks / 2)
-        return fit + points * vector, building + 2 * (points * vector + potentials)
+        # A wedge has more than its share of the points, since some lie on axes and planes.
+        order = len(counts.mesh.group)
+        per_kpoint = min(tile, points * vector) * (1.5 / order if order > 1 else 1)
+        kernel = min(mesh * per_kpoint, chunks / 2)
+        potentials = kernel * math.prod(settings.qpts or settings.kpts) / mesh
+        return fit + points * vector, building + points * vector + kernel + 3 * potentials
     if fits_locally(settings, counts.bands):
         potentials = min(points * vector, chunks) + min(layout.cores * 200 * vector, chunks / 2)
         return fit + min(NEIGHBOURS_PER_RANK * rank, points) * vector, building + potentials

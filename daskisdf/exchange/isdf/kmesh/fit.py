@@ -237,7 +237,8 @@ class MeshFit:
     def _batches(self) -> Iterator[tuple[int, slice]]:
         """A tile and some of its orbits: as many at once as their potentials allow."""
         values, transfers = self._values, len(transfers_of(self._interaction).vectors)
-        size = transfers * values.shape[1] * values.dtype.itemsize
+        kpoints = len(self._interaction.mesh.halved.kpoints)
+        size = max(transfers, kpoints) * values.shape[1] * values.dtype.itemsize
         most = max(1, int(self._layout.chunk_bytes / (2 * size))) * values.npartitions
         for tile, points in enumerate(self._tiles):
             edges = [*self._interaction.grid.orbits(points).wedge.tolist(), len(points)]
