@@ -69,6 +69,11 @@ class Symmetry:
             total[images] += values @ turn if values.ndim == 2 else values
         return total / len(self)
 
+    def allows_forces(self, structure: Structure) -> bool:
+        anyhow = np.random.default_rng(0).normal(size=(len(structure), 3))
+        forces = self.of_atoms(structure, anyhow)
+        return bool(abs(forces - forces.mean(axis=0)).max() > _SAME)
+
     def of_fields(self, pw: PlaneWaves, coefficients: np.ndarray) -> np.ndarray:
         """The average over the group of real functions, one in each row. It needs no grid."""
         if len(self) == 1:

@@ -51,6 +51,7 @@ class Davidson:
     cutoffs: tuple[float, ...] = (1.0, 1.5, 2.2)
     short_waves: float = 1e-5
     unseen: float = 3e-4
+    stalled: float = 0.3  # a call that leaves more of its error has stalled
     missed_share: float = 0.3  # the most error that short waves of a change cause, over their size
 
     def importances(self, psi: Wavefunctions) -> np.ndarray:
@@ -69,7 +70,8 @@ class Davidson:
         bases, potential = psi.basis.orbitals, hamiltonian.potential
         smooth = last.smooth if last else self._smooth(potential, psi)
         known, exact, unseen, missed = None, potential, 0.0, 0.0
-        if last and smooth:
+        # What H psi has gathered of errors may be why the last call gained little.
+        if last and smooth and last.error < max(least, self.stalled * last.first_error):
             missed = self.missed_share * (potential - last.exact).short_waves(smooth)
             if last.unseen + missed < max(least, self.below_density * most):
                 change = (potential - last.potential).long_waves(smooth, bases)

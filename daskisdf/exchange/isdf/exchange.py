@@ -223,7 +223,10 @@ class IsdfExchange:
         logger.debug("rank %g: fit error %.2e Ha/atom", self._rank, error / len(self._structure))
         few = count <= RANK.few_points and not self._symmetric
         at_limit = count == self._count(pairs, math.inf)
-        if search.accepts(error * search.margin(error, few, empty_bands), few, at_limit):
+        margin, group = search.margin(error, few, empty_bands), self._interaction.mesh.symmetry
+        if self._symmetric and group.allows_forces(self._structure):
+            margin = RANK.symmetric_margin
+        if search.accepts(error * margin, few, at_limit):
             self._search = None
             return True
         self._rank, self._points = search.rank, None

@@ -26,6 +26,8 @@ class RankOptions:
     # sits near the nuclei.
     compact_margin: float = 2
     compact_rank: float = 10
+    # The errors at symmetric points add up in any force that symmetry allows.
+    symmetric_margin: float = 4
 
 
 RANK = RankOptions()
