@@ -1,5 +1,7 @@
 """Running a graph on a `distributed` cluster."""
 
+import asyncio
+import concurrent.futures
 import os
 import uuid
 from collections.abc import Collection, Mapping
@@ -49,9 +51,10 @@ def run_on_cluster(
     kept = [key for key in kept if key not in known]
     if not (kept or fetched):
         return known
+    label, ours = label_of([*kept, *fetched][0]), [x for x in futures.values() if x in makers]
     for _ in range(_ATTEMPTS):
         parts = divide(tasks, kept, fetched, _running_workers(client, futures.values()))
-        if (found := _attempt(client, parts, label_of([*kept, *fetched][0]))) is not None:
+        if (found := _attempt(client, parts, label, ours)) is not None:
             makers |= {found[key]: worker for worker, part in parts.items() for key in part.kept}
             return known | found
     raise CommClosedError(f"A worker was lost in each of {_ATTEMPTS} attempts at one graph.")
@@ -76,8 +79,10 @@ def tasks_of(parts: Mapping[Any, Part], label: str) -> tuple[Graph, dict, dict, 
     return tasks, workers, own, kept
 
 
-def _attempt(client: Client, parts: Mapping[str, Part], label: str) -> dict[Any, Any] | None:
-    """The results, or None if a worker has left."""
+def _attempt(
+    client: Client, parts: Mapping[str, Part], label: str, inputs: Collection[Future]
+) -> dict[Any, Any] | None:
+    """The results, or None if a worker has left. `inputs` are results of earlier graphs."""
     tasks, workers, own, kept = tasks_of(parts, label)
     annotations = dask.annotate(
         workers={key: (worker,) for key, worker in workers.items()}.get,
@@ -89,31 +94,35 @@ def _attempt(client: Client, parts: Mapping[str, Part], label: str) -> dict[Any,
         graph = LLGExpr(tasks, _determ_token=uuid.uuid4().hex)
         futures = dict(zip(tasks, client.get(graph, list(tasks), sync=False), strict=True))
     try:
-        if not _have_finished(client, list(futures.values()), parts):
-            return None
         asked = {own[worker]: part.fetched for worker, part in parts.items() if part.fetched}
-        values = client.gather([futures[key] for key in asked]) if asked else []
+        fetching = client.gather([futures[key] for key in asked], asynchronous=True)
+        values = asyncio.run_coroutine_threadsafe(fetching, client.loop.asyncio_loop)  # type: ignore[union-attr]
+        while not _have_finished(futures.values(), values):
+            # Dask would wait for ever for the one worker that a task is bound to.
+            if not client.nthreads().keys() >= parts.keys():
+                return None
+            _raise_any(futures.values())
+            if any(each.status == "lost" for each in inputs):
+                raise CommClosedError("A block was lost with its worker.")
+        of_parts = values.result()
         found = {key: futures.pop(task) for key, task in kept.items()}
     finally:
         for future in futures.values():  # which also stops the parts that still wait
             future.release()
     if kept:
         cut_lineage(client, list(kept.values()))
-    for keys, of_part in zip(asked.values(), values, strict=True):
+    for keys, of_part in zip(asked.values(), of_parts, strict=True):
         found |= dict(zip(keys, of_part, strict=True))
     return found
 
 
-def _have_finished(client: Client, futures: list[Future], workers: Collection[str]) -> bool:
-    """Wait for all, and raise the error of any. False as soon as one of the `workers` has left."""
-    while True:
-        with suppress(TimeoutError):
-            wait(futures, _WATCH)
-        if all(each.status == "finished" for each in futures):
-            return True
-        if not client.nthreads().keys() >= set(workers):
-            return False
-        _raise_any(futures)
+def _have_finished(futures: Collection[Future], values: concurrent.futures.Future[Any]) -> bool:
+    """Whether all have succeeded and their `values` have come, after a short wait."""
+    with suppress(TimeoutError):
+        wait(list(futures), _WATCH)
+    if not all(each.status == "finished" for each in futures):
+        return False
+    return bool(concurrent.futures.wait([values], _WATCH).done)
 
 
 def _raise_any(futures: Collection[Future]) -> None:

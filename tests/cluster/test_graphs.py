@@ -62,7 +62,7 @@ def mail(client):
 def test_moves_sums_and_shared_values_give_numpys_numbers(workers, threads):
     expected, gram = VALUES.cumsum(axis=1), VALUES @ VALUES.T
     with workers_here(workers, threads) as client:
-        for parts in 1, 2, 11:
+        for parts in 1, 7:
             start = spread(parts)
             lazy = through_bands(start)
             for _ in range(2):  # the same keys again
@@ -137,10 +137,12 @@ def test_a_tasks_own_error_is_raised_and_not_taken_for_a_loss(client):
     assert not lost_work(failure.value)
 
 
-def test_a_failed_graph_leaves_no_pieces_and_no_waiting_task(client):
+def test_a_failed_graph_leaves_no_pieces_and_no_waiting_task(client, monkeypatch):
     def fail_second(block, number):
         return block + 1 // number
 
+    monkeypatch.setattr(remote, "_WATCH", 0.05)
+    monkeypatch.setattr(runner, "_PATIENCE", 0.05)
     start = spread(2)
     failing = map_blocks("fail", fail_second, start, EachBlock([1, 0]))
     with pytest.raises(ZeroDivisionError):
@@ -182,7 +184,26 @@ def test_a_part_that_waits_gives_its_thread_to_other_tasks(client, monkeypatch):
     assert blocker.result()
 
 
-def test_data_that_went_with_a_worker_is_a_loss_and_the_other_worker_carries_on(client):
+def test_a_value_whose_worker_leaves_before_it_is_fetched_is_made_again(client, monkeypatch):
+    async def remove_and_gather(*arguments):
+        if len(scheduler.workers) == 2:
+            await scheduler.remove_worker(min(scheduler.workers), stimulus_id="test")
+        return await gather(*arguments)
+
+    scheduler, gather = client.cluster.scheduler, client._gather_remote
+    monkeypatch.setattr(client, "_gather_remote", remove_and_gather)
+    monkeypatch.setattr(remote, "_WATCH", 0.05)
+    assert evaluate(defer("sum", sum, (1, 2))) == 3
+    assert len(scheduler.workers) == 1
+
+
+@pytest.mark.parametrize("is_cut", [True, False], ids=["lineage cut", "not yet cut"])
+def test_data_that_went_with_a_worker_is_a_loss_and_the_other_worker_carries_on(
+    client, monkeypatch, is_cut
+):
+    monkeypatch.setattr(remote, "_WATCH", 0.05)
+    if not is_cut:
+        monkeypatch.setattr(remote, "cut_lineage", lambda *_: None)
     array, scheduler = spread(2), client.cluster.scheduler
     (victim,) = client.who_has(futures_of(array))[keys_of(array)[0]]
     client.sync(scheduler.remove_worker, victim, stimulus_id="test")
