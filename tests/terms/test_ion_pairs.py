@@ -38,7 +38,7 @@ TRICLINIC = crystal(
 )
 
 
-@pytest.mark.parametrize("case", sorted(path.parent.name for path in REFERENCE.glob("*/case.json")))
+@pytest.mark.parametrize("case", sorted(path.parent.name for path in REFERENCE.glob("*/*.extxyz")))
 def test_ewald_energy_is_that_of_pw_x(case):
     atoms = ase.io.read(REFERENCE / case / "structure.extxyz")
     charges = [parse(symbol, table_entry(symbol, "GTH-PBE")).valence for symbol in atoms.symbols]

@@ -12,7 +12,7 @@ from daskisdf.exchange.kernel import Interaction
 from daskisdf.parallel import kernels
 
 # A probe is the mean over at most this many pairs of k-points, so its cost does not grow with N_k.
-_MOST_DRAWS = 8
+_MOST_DRAWS = 4
 _STREAM = 2
 
 
