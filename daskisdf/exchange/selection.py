@@ -11,7 +11,7 @@ from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.orbits import symmetric_grid
 from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
-from daskisdf.exchange.isdf.kmesh.fit import points_factor
+from daskisdf.exchange.isdf.kmesh.pairs import points_factor
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients, probe_products
 from daskisdf.isdf.local import NEIGHBOURS_PER_RANK

@@ -171,9 +171,8 @@ def _davidson(
         arguments = (ritz.residuals, active, hamiltonian.basis.kinetic, ritz.kinetic)
         new = map_blocks("precondition", subspace.precondition, *arguments, rows=count)
         if goal.unseen:
-            new = map_blocks(
-                "precondition", np.subtract, new, combine([first], overlap(first, new), count)
-            )
+            inside = combine([first], overlap(first, new), count)
+            new = map_blocks("precondition", np.subtract, new, inside)
         sets = [*functions, new], [*h_psi, hamiltonian.apply(new)]
         ritz, functions, h_psi = yield from _extend(
             hamiltonian.basis, space, *sets, bands, ritz.kinetic

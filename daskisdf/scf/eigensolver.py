@@ -75,11 +75,8 @@ class Davidson:
             missed = self.missed_share * (potential - last.exact).short_waves(smooth)
             if last.unseen + missed < max(least, self.below_density * most):
                 change = (potential - last.potential).long_waves(smooth, bases)
-                known, exact, unseen = (
-                    list(zip(last.h_psi, change, strict=True)),
-                    last.exact,
-                    last.unseen,
-                )
+                known = list(zip(last.h_psi, change, strict=True))
+                exact, unseen = last.exact, last.unseen
         share = self.unseen if smooth else 0.0
         goal = Goal(self.reduction, least / len(psi), most / len(psi), self.steps, share)
         operators = hamiltonian.operators(bases, psi.single, smooth)
@@ -87,9 +84,8 @@ class Davidson:
         psi = psi.replace(coefficients=found.psi, eigenvalues=found.eigenvalues)
         before, unseen = float(sum(found.first_errors)), unseen + share * float(sum(found.gains))
         error = float(sum(found.errors)) + unseen + missed * bool(known)
-        return Solved(
-            psi, found.h_psi if smooth else (), potential, exact, smooth, before, error, unseen
-        )
+        h_psi = found.h_psi if smooth else ()
+        return Solved(psi, h_psi, potential, exact, smooth, before, error, unseen)
 
     def _smooth(self, potential: Potential, psi: Wavefunctions) -> PlaneWaves | None:
         """The fewest waves of the potential that serve the corrections, if any do."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from ase.data import atomic_numbers
 
 from daskisdf.basis.kpoints import KPoints
-from daskisdf.exchange.isdf.kmesh.fit import points_factor
+from daskisdf.exchange.isdf.kmesh.pairs import points_factor
 from daskisdf.exchange.isdf.local import fits_locally
 from daskisdf.exchange.selection import SELECTION
 from daskisdf.functionals import functional_for

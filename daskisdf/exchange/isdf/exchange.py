@@ -114,13 +114,9 @@ class IsdfExchange:
             self._refit(spins, pairs)
             changed = True
         if settled := may_be_last and self._search is None:
-            fresh = self._fresh_error
+            limit = max(ISDF.growth * (self._fresh_error or 0), ISDF.harmless * self._tolerance)
             self._last_error = self._error(self._settings.probes)
-            if (
-                stale
-                and fresh
-                and self._last_error[0] > max(ISDF.growth * fresh, ISDF.harmless * self._tolerance)
-            ):
+            if stale and self._last_error[0] > limit:
                 self._refit(spins, pairs, move=False)
                 self._last_error, changed = self._error(self._settings.probes), True
         fits = iter(self._fits)

@@ -6,7 +6,7 @@ over k' is then a convolution, and a build costs in proportion to the number of 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import getitem
 from typing import Any
 
@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.exchange.isdf.kmesh import kernels, sampling
-from daskisdf.exchange.isdf.kmesh.bloch import Stacking
+from daskisdf.exchange.isdf.kmesh.pairs import mesh_pairs, stacking_of
 from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
 from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
 from daskisdf.exchange.isdf.kmesh.unfolding import unfolded_fields, whole_vectors
@@ -30,7 +30,6 @@ from daskisdf.parallel.algebra import with_precision
 from daskisdf.parallel.execution import evaluate, share
 from daskisdf.parallel.graph import (
     EachBlock,
-    Kernel,
     add,
     assemble,
     blocks,
@@ -42,31 +41,6 @@ from daskisdf.parallel.kernels import is_single
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 
 _DRAWS_AT_ONCE = 128
-
-
-def points_factor(kpoints: int) -> float:
-    """The points of a mesh over those of the Gamma point, so that a rank fits both about alike."""
-    return min(kpoints ** (1 / 3), 2.0)
-
-
-@dataclass(frozen=True, eq=False)
-class MeshPairs(Pairs):
-    """`values` are `stacked` Bloch functions at the irreducible k-points of `interaction`."""
-
-    interaction: Interaction
-
-    @property
-    def distinct(self) -> int:
-        mesh = self.interaction.mesh
-        return round(4 * super().distinct * (len(mesh.halved.kpoints) / len(mesh.kpoints)) ** 2)
-
-    @property
-    def mean_size(self) -> float:
-        return points_factor(self.interaction.mesh.size) * super().mean_size
-
-    def _on_grid(self, label: str, kernel: Kernel, *arguments: object) -> np.ndarray:
-        grid = self.interaction.grid
-        return grid.averaged(super()._on_grid(label, kernel, *arguments)[grid.places])
 
 
 class MeshFit:
@@ -98,13 +72,7 @@ class MeshFit:
 
     @staticmethod
     def pairs_of(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout) -> Pairs:
-        """Each occupied orbital with every band of every k-point."""
-        weights = interaction.mesh.weights[:, None]
-        left = weights * np.abs([each.sources for each in by_kpoint])
-        right = weights * np.ones(by_kpoint[0].bands)
-        stacking = Stacking(by_kpoint, interaction.grid, _parts(by_kpoint, interaction, layout))
-        values = evaluate(stacking.stacked())
-        return MeshPairs(values, left.ravel(), right.ravel(), True, interaction)
+        return mesh_pairs(by_kpoint, interaction, layout)
 
     def take(self, by_kpoint: Sequence[Orbitals], pairs: Pairs) -> None:
         """Interpolate the pairs of these orbitals, which may be later ones than were fitted."""
@@ -143,9 +111,7 @@ class MeshFit:
             kept = {(tile, span.start): (fields, means)} if keep and robust else {}
             on_grid, at_points, held = evaluate(on_grid, at_points, list(kept.values()))
             self._kept.update(zip(kept, held, strict=True))
-        stacking = Stacking(
-            self._by_kpoint, interaction.grid, _parts(self._by_kpoint, interaction, self._layout)
-        )
+        stacking = stacking_of(self._by_kpoint, interaction, self._layout)
         return evaluate(stacking.unstacked(self._robust(on_grid, at_points) if robust else on_grid))
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
@@ -297,9 +263,3 @@ class MeshFit:
             for block, span in zip(blocks(missed), spans(missed.chunks[0]), strict=True)
         ]
         return np.concatenate(evaluate(energies))
-
-
-def _parts(by_kpoint: Sequence[Orbitals], interaction: Interaction, layout: Layout) -> int:
-    bands, itemsize = by_kpoint[0].bands, by_kpoint[0].coefficients.dtype.itemsize
-    widest = max(len(by_kpoint) * bands, *layout.tiles(30 * bands))
-    return layout.parts(widest * interaction.pairs.points, itemsize)
