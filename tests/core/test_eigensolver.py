@@ -18,7 +18,7 @@ def assert_alike(one, other):
     occupied = other.occupations > 0.01
     assert one.free_energy == pytest.approx(other.free_energy, abs=2e-8)
     assert one.eigenvalues[occupied] == pytest.approx(other.eigenvalues[occupied], abs=2e-5)
-    assert one.iterations <= other.iterations + 2
+    assert one.iterations <= 1.25 * other.iterations
 
 
 def test_k_points_in_batches_end_as_each_alone_does(monkeypatch):
