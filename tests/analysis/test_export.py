@@ -157,6 +157,7 @@ def test_a_left_handed_cell_does_not_give_the_mirror_image(tmp_path, format):
 
 
 @pytest.mark.parametrize("mts", [1, 3])
+@pytest.mark.slow
 def test_the_last_frame_is_the_last_step_whatever_the_output_interval(tmp_path, monkeypatch, mts):
     classical.install(monkeypatch.setattr)
     for interval in (1, 2):

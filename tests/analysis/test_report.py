@@ -33,6 +33,7 @@ def report_of(folder, name="run.zarr", skip=0, **options):
     return Page(write_report(folder / name, folder / "run.html", skip=skip).read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_dynamics_with_multiple_time_steps(tmp_path):
     page = report_of(tmp_path, steps=200, mts=4, skip="0.1 ps")
     assert len(page.images) == 8
@@ -45,6 +46,7 @@ def test_dynamics_with_multiple_time_steps(tmp_path):
         write_report(tmp_path / "run.zarr", tmp_path / "run.html", skip="1 ps")
 
 
+@pytest.mark.slow
 def test_one_frame_of_dynamics_says_what_is_missing(tmp_path):
     page = report_of(tmp_path, steps=0, status="unfinished")
     assert "Power spectrum" not in page.images
@@ -52,6 +54,7 @@ def test_one_frame_of_dynamics_says_what_is_missing(tmp_path):
     assert "unfinished" in page.text
 
 
+@pytest.mark.slow
 def test_unconverged_relaxation_says_so_and_ignores_fixed_atoms(tmp_path):
     fixed = np.arange(12).reshape(4, 3) > 0
     page = report_of(tmp_path, kind="relax", steps=3, status="unconverged", fixed=fixed, spins=2)

@@ -82,7 +82,8 @@ def test_a_trajectory_is_stopped_resumed_and_exported(daskisdf):
     assert open_run("h2.zarr").sizes["step"] == 4
 
 
-@pytest.mark.parametrize("number", ["SIGTERM", pytest.param("SIGINT", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("number", ["SIGTERM", "SIGINT"])
+@pytest.mark.slow
 def test_a_running_command_holds_its_store_until_a_signal_stops_it(daskisdf, number):
     line = "md h2.xyz --ecut 3Ha --xc LDA --steps 9999 --timestep 0.3 --store h2.zarr --json"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

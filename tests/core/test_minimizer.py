@@ -90,9 +90,10 @@ def test_it_does_not_pass_a_metal_for_an_insulator():
 
 @pytest.mark.parametrize(
     "given",
-    [LOCAL, pytest.param({"mixing": "pulay"}, marks=pytest.mark.slow)],
+    [LOCAL, {"mixing": "pulay"}],
     ids=["minimizer", "eigensolver"],
 )
+@pytest.mark.slow
 def test_a_step_of_dynamics_takes_one_build_and_resumes_exactly(given):
     def surface():
         return BornOppenheimer(SILICON, settings(**given), trajectory=True)

@@ -81,6 +81,7 @@ def test_a_warm_start_does_not_stay_in_the_state_that_another_has_crossed(settin
     assert energy(rectangle(1.3, 1.1), calculator) == pytest.approx(first, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_moments_that_vanished_form_again_as_a_bond_stretches():
     def dimer(length):
         return Atoms("H2", [(0, 0, 0), (0, 0, length)], magmoms=(1, -1), cell=(5, 5, 7), pbc=True)
@@ -102,7 +103,8 @@ def test_a_warm_start_in_the_right_state_is_not_repeated(monkeypatch):
     assert energy(rectangle(1.0, 1.4), calculator) < 0
 
 
-@pytest.mark.parametrize("bands", [8, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bands", [8, 4])
+@pytest.mark.slow
 def test_germanium_needs_no_gap_before_the_hybrid_opens_it(bands):
     atoms = bulk("Ge", a=5.66)
     atoms.positions[1] += (0.05, 0.03, 0)

@@ -17,6 +17,7 @@ def surface(**given):
     return BornOppenheimer(WATER, settings, trajectory=True)
 
 
+@pytest.mark.slow
 def test_the_centres_of_kmeans_ride_with_the_atoms():
     moving, centres = surface(), []
     for step in range(10):
@@ -25,6 +26,7 @@ def test_the_centres_of_kmeans_ride_with_the_atoms():
     assert centres[-1] - centres[0] == pytest.approx(9 * STEP, abs=0.05)
 
 
+@pytest.mark.slow
 def test_points_by_qrcp_move_before_the_fit_error_has_grown_by_much_more_than_a_tenth():
     moving, placements = surface(points="qrcp"), {}
     for step in range(10):

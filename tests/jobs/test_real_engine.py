@@ -47,8 +47,9 @@ def assert_same_trajectory(store, other):
 
 @pytest.mark.parametrize(
     "name",
-    ["mts", *(pytest.param(n, marks=pytest.mark.slow) for n in ENSEMBLES if "mts" not in n)],
+    ["mts", *(n for n in ENSEMBLES if "mts" not in n)],
 )
+@pytest.mark.slow
 def test_four_and_four_steps_equal_eight(store, name):
     whole = hydrogen(store.with_name("whole"), 8, **ENSEMBLES[name]).store
     hydrogen(store, 4, **ENSEMBLES[name])

@@ -36,7 +36,8 @@ def contents(folder):
     return {file.relative_to(folder): file.read_bytes() for file in files}
 
 
-@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stride", [7, 1])
+@pytest.mark.slow
 def test_the_store_is_whole_at_every_moment_of_a_write(store, unbroken, monkeypatch, stride):
     """A copy taken at an fsync is what a reader sees then, and what a kill leaves."""
     md(store, 3, mts=3, checkpoint_interval=1)

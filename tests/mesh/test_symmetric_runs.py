@@ -98,6 +98,7 @@ def test_the_minimizer_takes_symmetry(monkeypatch):
     assert result.free_energy == pytest.approx(right.free_energy, abs=1e-7 * len(atoms))
 
 
+@pytest.mark.slow
 def test_a_calculation_follows_the_symmetry_of_its_atoms_and_keeps_its_warm_start():
     atoms, given = silicon(), {"kpts": (2, 2, 2), "xc": "PBE", "tolerance": "1e-10 Ha"}
     follows, counts = surface(atoms, **given), []
