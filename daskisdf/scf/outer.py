@@ -13,7 +13,7 @@ from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel import kernels
-from daskisdf.parallel.algebra import overlap
+from daskisdf.parallel.algebra import overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate, evaluate_together
 from daskisdf.parallel.graph import map_blocks, sum_blocks
 from daskisdf.scf import subspace
@@ -104,7 +104,9 @@ class ExchangeLoop:
 
     def _trace(self, psi: Wavefunctions) -> float:
         """sum_n f_n <psi_n|K|psi_n> with the present operators."""
-        values = evaluate(list(map(Operator.expectations, self._ace, psi.coefficients)))
+        # The energy is a difference of two of these, which single precision would blur.
+        wide = [with_precision(each, single=False) for each in psi.coefficients]
+        values = evaluate(list(map(Operator.expectations, self._ace, wide)))
         return float(np.vdot(psi.electrons, values))
 
     def _missing(self, psi: Wavefunctions, build: Build | None) -> tuple[list[da.Array], float]:
