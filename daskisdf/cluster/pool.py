@@ -139,7 +139,8 @@ class WorkerPool:
 
     def _log_of(self, job: _Job) -> str:
         number = re.compile(rf"(?<![A-Za-z0-9])[oe]?{job.id.number.split('.')[0]}(?!\d)")
-        logs = [path for path in sorted(self._folder.glob("*")) if number.search(path.name)]
+        # The random name of the keys' folder may hold the number too.
+        logs = [x for x in sorted(self._folder.glob("*")) if number.search(x.name) and x.is_file()]
         if not logs:
             return (
                 f"It left no log in {self._folder}. If the compute nodes cannot see that folder, "

@@ -167,6 +167,7 @@ def test_a_successor_is_submitted_before_the_first_worker_can_retire(queue):
 
 def test_one_bad_node_does_not_end_the_run(queue):
     pool = queue.pool(jobs=2, cores=8)
+    (queue.folder / "20260101-120000-x_101_z").mkdir()  # as the keys' folder may be named
     update(pool, [], 0)
     queue.end(101)
     update(pool, [], 10, 20, 30)
