@@ -32,7 +32,7 @@ RESULTS = DATA / "crystals.json"
 _SHORT_SECONDS = 15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Crystal:
     """HSE as an expert would set it for our promise. Cutoffs and `threshold` are in Ry."""
 
