@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 Shape = tuple[int, int, int]
+# Turns Miller indices into one integer, which changes its sign with them.
+MILLER_KEY = np.array([2**40, 2**20, 1])
 
 
 def reciprocal(cell: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Regular meshes of k-points, reduced by time reversal and the crystal's symmetry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -33,9 +34,8 @@ class KPoints:
     @classmethod
     def reduced(cls, shape: Shape, shift: Shape, qpts: Shape, crystal: Symmetry) -> "KPoints":
         """With the operations that keep the meshes of k and q, if they remove any k-point."""
-        turns = crystal.rotations
-        keeps = [turns * np.array(n) % np.array(n)[:, None] == 0 for n in (shape, qpts)]
-        mesh = cls(shape, shift, crystal.subgroup(np.all(keeps, axis=(0, 2, 3))))
+        keeps = keep_mesh(crystal.rotations, shape) & keep_mesh(crystal.rotations, qpts)
+        mesh = cls(shape, shift, crystal.subgroup(keeps))
         idle = len(mesh.kpoints) == len(mesh.halved.kpoints) and mesh.group == mesh.symmetry
         return mesh.halved if idle else mesh
 
@@ -55,9 +55,7 @@ class KPoints:
     @cached_property
     def group(self) -> Symmetry:
         """The operations that take the shifted mesh into itself."""
-        half = np.array(self.shift) / 2
-        steps = half / self.shape @ self.symmetry.rotations * self.shape - half
-        return self.symmetry.subgroup(abs(steps - steps.round()).max(axis=1) < 1e-9)
+        return self.symmetry.subgroup(keep_mesh(self.symmetry.rotations, self.shape, self.shift))
 
     @cached_property
     def whole(self) -> np.ndarray:
@@ -102,3 +100,13 @@ class KPoints:
 
 
 plain_mesh = lru_cache(maxsize=16)(KPoints)
+
+
+def keep_mesh(
+    rotations: np.ndarray, mesh: Sequence[int], shift: Sequence[int] = (0, 0, 0)
+) -> np.ndarray:
+    """Whether each rotation maps the mesh onto itself."""
+    sizes, half = np.array(mesh), np.array(shift) / 2
+    points = (np.vstack([np.zeros(3), np.eye(3)]) + half) / sizes  # these span the mesh
+    steps = points @ rotations * sizes - half
+    return np.abs(steps - steps.round()).max(axis=(-2, -1)) < 1e-9

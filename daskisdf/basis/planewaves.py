@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskisdf.basis.fft import Plan, Transform, batches
-from daskisdf.basis.grid import Shape, reciprocal, sphere_reach, squared_lengths
+from daskisdf.basis.grid import MILLER_KEY, Shape, reciprocal, sphere_reach, squared_lengths
 from daskisdf.parallel.kernels import matched, precision_like, squared_modulus
 from daskisdf.parallel.threads import in_parallel, pieces, width
 
@@ -172,7 +172,7 @@ class PlaneWaves:
 
 @lru_cache(maxsize=4)
 def _among(more: PlaneWaves, fewer: PlaneWaves) -> np.ndarray:
-    keys = (each.miller @ (2**32, 2**16, 1) for each in (more, fewer))
+    keys = (each.miller @ MILLER_KEY for each in (more, fewer))
     return more.per_coefficient(np.isin(*keys))
 
 

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from daskisdf.basis.grid import MILLER_KEY
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.structure import Structure
 
@@ -14,8 +15,6 @@ PRECISION = 1e-4
 # Fractional translations that differ by less are the same.
 _SAME = 1e-4
 _LARGE_CELL = 100
-# Turns Miller indices into one integer, which changes its sign with them.
-_KEY = np.array([2**40, 2**20, 1])
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,9 @@ def rotated(
     """psi(R x + t) of complex orbitals, or for a `sign` of -1 its conjugate, at sign x k R."""
     rotation, translation = np.reshape(operation[:9], (3, 3)), operation[9:]
     vectors = sign * (target.miller + target.kpoint) @ np.linalg.inv(rotation)
-    places, found = _places(source.miller @ _KEY, np.rint(vectors - source.kpoint) @ _KEY)
+    places, found = _places(
+        source.miller @ MILLER_KEY, np.rint(vectors - source.kpoint) @ MILLER_KEY
+    )
     phases = found * np.exp(2j * np.pi * (vectors @ translation))
     result = coefficients.take(places, axis=1) * phases.astype(coefficients.dtype)
     return result if sign == 1 else result.conj()
@@ -158,15 +159,19 @@ def rotated(
 @lru_cache(maxsize=4)
 def _stars(symmetry: Symmetry, pw: PlaneWaves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By operation and star of G: the wave G R, whether -G R is held instead, and exp(iG.t)."""
-    own = abs(pw.miller @ _KEY)
-    least = np.minimum.reduce([abs(pw.miller @ each) for each in symmetry.rotations @ _KEY])
+    own = abs(pw.miller @ MILLER_KEY)
+    least = np.minimum.reduce([abs(pw.miller @ each) for each in symmetry.rotations @ MILLER_KEY])
     first = pw.miller[own == least]
-    keys = symmetry.rotations @ _KEY @ first.T
+    keys = symmetry.rotations @ MILLER_KEY @ first.T
     members, found = _places(own, abs(keys))
     phases = np.exp(2j * np.pi * (symmetry.translations @ first.T))
     # A cell that is a little strained cuts through the outermost stars, which are dropped.
     whole = found.all(axis=0)
-    return members[:, whole], ((pw.miller @ _KEY)[members] != keys)[:, whole], phases[:, whole]
+    return (
+        members[:, whole],
+        ((pw.miller @ MILLER_KEY)[members] != keys)[:, whole],
+        phases[:, whole],
+    )
 
 
 def _places(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

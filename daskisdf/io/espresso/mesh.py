@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from daskisdf.basis.grid import fast_grid, sphere_reach
+from daskisdf.basis.kpoints import keep_mesh
 from daskisdf.functionals import functional_for
 from daskisdf.io.espresso.kpoints import Sampling
 from daskisdf.io.espresso.q_mesh import is_single_point, read_q_mesh
@@ -17,7 +18,6 @@ from daskisdf.io.espresso.symmetry import (
     Symmetry,
     Usage,
     find_symmetry,
-    keep_mesh,
     lattice_rotations,
     our_rotations,
     same_copies,

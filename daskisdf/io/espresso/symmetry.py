@@ -10,7 +10,7 @@ import numpy as np
 import spglib
 from ase import Atoms
 
-from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.kpoints import KPoints, keep_mesh
 from daskisdf.basis.symmetry import space_group, surroundings
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.espresso.syntax import PwInput
@@ -111,16 +111,6 @@ def _operations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     if found is None:
         return IDENTITY, np.zeros((1, 3))
     return found["rotations"].astype(int), found["translations"]
-
-
-def keep_mesh(
-    rotations: np.ndarray, mesh: Sequence[int], shift: Sequence[int] = (0, 0, 0)
-) -> np.ndarray:
-    """Whether each rotation maps the mesh onto itself."""
-    sizes, half = np.array(mesh), np.array(shift) / 2
-    points = (np.vstack([np.zeros(3), np.eye(3)]) + half) / sizes  # these span the mesh
-    steps = points @ rotations * sizes - half
-    return np.abs(steps - steps.round()).max(axis=(-2, -1)) < _TOLERANCE
 
 
 def same_copies(

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from ase.geometry.minkowski_reduction import minkowski_reduce
 
-from daskisdf.basis.grid import reciprocal
+from daskisdf.basis.grid import MILLER_KEY, reciprocal
 from daskisdf.basis.kpoints import KPoints
 from daskisdf.exchange.kernel import Interaction
 
@@ -82,4 +82,4 @@ def nearby_images(fractions: np.ndarray, lattice: np.ndarray) -> np.ndarray:
 
 def _keys(vectors: np.ndarray, mesh: KPoints) -> np.ndarray:
     """An integer for each vector between points of the mesh, which changes its sign with it."""
-    return np.rint(vectors * mesh.shape).astype(int) @ (2**40, 2**20, 1)
+    return np.rint(vectors * mesh.shape).astype(int) @ MILLER_KEY
