@@ -46,6 +46,13 @@ def elements(run: xr.Dataset) -> dict[str, np.ndarray]:
     return {str(symbol): np.flatnonzero(symbols == symbol) for symbol in np.unique(symbols)}
 
 
+def cells(run: xr.Dataset) -> np.ndarray:
+    """The lattice vectors of each frame in angstrom, as (step, 3, 3), whether they move or not."""
+    if "cells" in run.variables:
+        return finite_values(run["cells"])
+    return np.broadcast_to(run["cell"].values, (run.sizes["step"], 3, 3))
+
+
 def held(run: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Which Cartesian and which fractional coordinates of each atom were held still."""
     none = np.zeros((run.sizes["atom"], 3), dtype=bool)

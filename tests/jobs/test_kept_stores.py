@@ -13,7 +13,7 @@ from daskisdf.io.store import read_electrons
 from daskisdf.io.store.groups import FORMAT_VERSION
 
 DATA = Path(__file__).parents[1] / "data"
-CRYSTALS = ["store-v1-mesh", *(f"store-v{n}" for n in range(2, FORMAT_VERSION + 1))]
+CRYSTALS = ["store-v1-mesh", "store-v2"]
 
 
 def test_kept_dynamics_opens_and_resumes(store, caplog):

@@ -230,8 +230,8 @@ def test_an_scf_outlives_its_store(store, caplog):
 def test_a_newer_format_is_refused_by_name(store, unbroken):
     shutil.copytree(unbroken("nve"), store)
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 3
+    root["attributes"]["format_version"] = 4
     (store / "zarr.json").write_text(json.dumps(root))
     for use in (resume, open_run, read_electrons, lambda path: md(path, 1, overwrite=True)):
-        with pytest.raises(InputError, match=r"format 3.*only up to format 2"):
+        with pytest.raises(InputError, match=r"format 4.*only up to format 3"):
             use(store)

@@ -14,7 +14,7 @@ from daskisdf.io.store.arrays import StoredArray
 from daskisdf.io.store.files import DamagedStoreError, read_file
 
 FORMAT = "daskisdf"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METADATA = "zarr.json"
 CHECKPOINTS = "checkpoints"
 

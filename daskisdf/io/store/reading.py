@@ -1,6 +1,6 @@
 """Read a store, also while its run is going."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ from daskisdf.io.store.checkpoints import markers_of, newest_whole, read_checkpo
 from daskisdf.io.store.files import DamagedStoreError
 from daskisdf.io.store.groups import read_root
 from daskisdf.io.store.header import Location, located
+from daskisdf.units import BOHR
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +28,7 @@ class Electrons:
     kpoint_weights: np.ndarray
     fermi_level: float
     density: np.ndarray
+    cell: np.ndarray = field(default_factory=lambda: np.full((3, 3), np.nan))
 
 
 def open_run(path: Location) -> "xr.Dataset":
@@ -68,6 +70,7 @@ def read_electrons(path: Location) -> Electrons:
                 raise
             continue
         if state.get("electrons"):
-            return Electrons(**state["electrons"])
+            given = read_root(store).arrays["cell"].read() / BOHR  # unless the cell has moved
+            return Electrons(**{"cell": given, **state["electrons"]})
         break
     raise InputError(f"{store} holds no converged electrons yet. Wait for the run, or resume it.")

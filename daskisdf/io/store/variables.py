@@ -1,8 +1,9 @@
-"""The variables of format 1: their dimensions, types and units."""
+"""The variables of a store: their dimensions, types and units."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,9 @@ class Variable:
 
     def stored(self, folder: Path, atoms: int) -> StoredArray:
         """The array of this variable in a store that has no frame yet."""
-        sizes = {"step": 0, "atom": atoms, "xyz": 3, "vector": 3}
+        sizes = {"step": 0, "atom": atoms, "xyz": 3, "vector": 3, "voigt": 6}
         shape = tuple(sizes[dim] for dim in self.dims)
-        frames = VECTOR_FRAMES if "atom" in self.dims else _SCALAR_FRAMES
+        frames = VECTOR_FRAMES if len(self.dims) > 1 else _SCALAR_FRAMES
         return StoredArray(
             folder,
             shape,
@@ -44,7 +45,7 @@ SYSTEM: Mapping[str, Variable] = {
     "numbers": Variable(("atom",), "1", "atomic number", "int64"),
     "masses": Variable(("atom",), "u", "mass"),
     "moments": Variable(("atom",), "bohr_magneton", "initial magnetic moment"),
-    "cell": Variable(("vector", "xyz"), "angstrom", "lattice vectors"),
+    "cell": Variable(("vector", "xyz"), "angstrom", "lattice vectors as given"),
     "fixed": Variable(("atom", "xyz"), "1", "held along a Cartesian axis", "bool"),
     "fixed_scaled": Variable(("atom", "vector"), "1", "held in a fractional coordinate", "bool"),
     "input_positions": Variable(("atom", "xyz"), "angstrom", "positions as given"),
@@ -71,3 +72,24 @@ FRAMES: Mapping[str, Mapping[str, Variable]] = {
         "temperature": Variable(_STEP, "K", "temperature"),
     },
 }
+_OPTIONAL: Mapping[str, Variable] = {
+    "cells": Variable(("step", "vector", "xyz"), "angstrom", "lattice vectors"),
+    "stress": Variable(("step", "voigt"), "eV/angstrom^3", "stress xx, yy, zz, yz, xz, xy"),
+    "pressure": Variable(_STEP, "GPa", "pressure, with that of the atoms' motion"),
+    "dipole": Variable(("step", "xyz"), "e angstrom", "dipole of the cell, unwrapped"),
+}
+
+
+def frame_variables(
+    kind: str, settings: Mapping[str, Any], parameters: Mapping[str, Any]
+) -> dict[str, Variable]:
+    """The variables along `step` of a new store, from its job's user values."""
+    moving = parameters.get("relax_cell") or parameters.get("ensemble") == "npt"
+    stress = moving or settings.get("stress")
+    wanted = {
+        "cells": moving,
+        "stress": stress,
+        "pressure": stress and kind == "md",
+        "dipole": parameters.get("dipole"),
+    }
+    return {**FRAMES[kind], **{name: each for name, each in _OPTIONAL.items() if wanted[name]}}

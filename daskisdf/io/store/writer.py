@@ -35,7 +35,7 @@ from daskisdf.io.store.header import Header, versions
 from daskisdf.io.store.lock import Lock
 from daskisdf.io.store.placing import place_store
 from daskisdf.io.store.trajectory import Trajectory
-from daskisdf.io.store.variables import FRAMES, SYSTEM
+from daskisdf.io.store.variables import SYSTEM, frame_variables
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +76,9 @@ class RunWriter:
         self._attributes = dict(root.attributes)
         self._arrays = root.arrays
         self._markers = markers_of(root)
-        along_step = {name: root.arrays[name] for name in FRAMES[root.attributes["kind"]]}
+        along_step = {
+            name: each for name, each in root.arrays.items() if "step" in (each.dims or ())
+        }
         if not self._markers:
             self._trajectory = Trajectory(along_step, 0, {})
             return None
@@ -138,7 +140,8 @@ def _lay_out(folder: Path, header: Header) -> None:
     """Write a store with no frame and no checkpoint."""
     atoms = len(header.system["numbers"])
     arrays: dict[str, StoredArray] = {}
-    for name, variable in {**FRAMES[header.kind], **SYSTEM}.items():
+    along_step = frame_variables(header.kind, header.settings, header.parameters)
+    for name, variable in {**along_step, **SYSTEM}.items():
         array = arrays[name] = variable.stored(folder / name, atoms)
         make_folder(array.folder)
         write_file(array.folder / METADATA, to_json(array.metadata()))
