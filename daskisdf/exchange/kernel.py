@@ -64,6 +64,8 @@ class Interaction:
         ]
         squares = squared_lengths(reciprocal(self.pairs.cell), axes)
         values = self._values(squares, _all_even(axes, self.q_mesh))
+        if self.pairs.unstrained:
+            squares = squared_lengths(reciprocal(self.pairs.unstrained_cell), axes)
         return np.where(squares <= 2 * self.pairs.cutoff, values, 0)
 
     def _values(self, squares: np.ndarray, all_even: np.ndarray) -> np.ndarray:

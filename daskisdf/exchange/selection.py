@@ -9,7 +9,7 @@ from daskisdf.basis.basis import Basis
 from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
 from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.orbits import symmetric_grid
-from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.isdf.kmesh.pairs import points_factor
 from daskisdf.exchange.kernel import Interaction
@@ -44,10 +44,10 @@ def pair_waves(basis: Basis, ecut: float, cutoff: float) -> PlaneWaves:
 
     Symmetry may enlarge either.
     """
-    cell, shape = basis.density.cell, basis.density.shape
+    shape = basis.density.shape
     if cutoff < 4 * ecut * (1 - 1e-9) or basis.density.cutoff > 4 * ecut:
         shape = _grid(basis, max(cutoff, ecut))
-    return plane_waves_of(cell, cutoff, symmetric_grid(basis.mesh.group, shape).shape, real=True)
+    return basis.density.within(cutoff, symmetric_grid(basis.mesh.group, shape).shape, real=True)
 
 
 def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) -> float:
@@ -66,7 +66,7 @@ def choose_cutoff(psi: Wavefunctions, full: Interaction, atoms: int, seed: int) 
     order = np.argsort(-pw.kinetic)
     lost = int(np.searchsorted(np.cumsum(energies[order]), SELECTION.lost * atoms))
     needed = max(float(pw.kinetic[order[min(lost, len(order) - 1)]]), full.ecut)
-    highest = highest_cutoff(pw.cell, _grid(basis, needed), not basis.mesh.is_gamma)
+    highest = highest_cutoff(pw.unstrained_cell, _grid(basis, needed), not basis.mesh.is_gamma)
     return float(min(max(needed, highest), 4 * full.ecut))
 
 
@@ -92,7 +92,7 @@ def cheaper_method(
 
 
 def _grid(basis: Basis, cutoff: float) -> Shape:
-    return fast_grid(basis.density.cell, cutoff, any_centre=not basis.mesh.is_gamma)
+    return fast_grid(basis.density.unstrained_cell, cutoff, any_centre=not basis.mesh.is_gamma)
 
 
 def _spectrum(orbitals: Orbitals, pairs: PlaneWaves, seed: int) -> object:
