@@ -21,7 +21,10 @@ class ScfProgress:
 
 @dataclass(frozen=True)
 class StepProgress:
-    """One step of dynamics or relaxation, in atomic units and kelvin."""
+    """One step of dynamics or relaxation, in atomic units and kelvin.
+
+    `volume` and `pressure` are given when the cell moves.
+    """
 
     step: int
     total_steps: int
@@ -34,6 +37,8 @@ class StepProgress:
     exchange_builds: int
     fit_error: float | None
     seconds: Mapping[str, float]
+    volume: float | None = None
+    pressure: float | None = None
 
 
 Observer = Callable[[ScfProgress | StepProgress], None]

@@ -16,8 +16,9 @@ HARTREE: float = units.Hartree  # eV in a hartree
 FEMTOSECOND: float = 1e-15 / units._aut  # atomic units of time in a femtosecond
 KELVIN: float = units.kB / units.Hartree  # hartree in a kelvin
 DALTON: float = units._amu / units._me  # electron masses in a dalton
+GPA: float = units.GPa * units.Bohr**3 / units.Hartree  # Ha/bohr^3 in a gigapascal
 
-Dimension = Literal["energy", "length", "time", "temperature", "force", "duration"]
+Dimension = Literal["energy", "length", "time", "temperature", "force", "pressure", "duration"]
 
 _ENERGY = {"eV": 1 / HARTREE, "Ha": 1.0, "Ry": 0.5, "meV": 1e-3 / HARTREE, "mHa": 1e-3, "mRy": 5e-4}
 _LENGTH = {"angstrom": 1 / BOHR, "bohr": 1.0, "nm": 10 / BOHR, "pm": 0.01 / BOHR}
@@ -37,6 +38,18 @@ _UNITS: dict[Dimension, dict[str, float]] = {
             ("meV", "angstrom"),
         ]
     },
+    "pressure": {
+        "GPa": GPA,
+        "MPa": 1e-3 * GPA,
+        "kPa": 1e-6 * GPA,
+        "Pa": 1e-9 * GPA,
+        "kbar": 0.1 * GPA,
+        "bar": 1e-4 * GPA,
+        "atm": 1.01325e-4 * GPA,
+        "eV/angstrom^3": BOHR**3 / HARTREE,
+        "Ha/bohr^3": 1.0,
+        "Ry/bohr^3": 0.5,
+    },
     "duration": {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
 }
 _SPELLINGS = {
@@ -44,7 +57,10 @@ _SPELLINGS = {
     "ry": "rydberg rydbergs ryd",
     "ev": "electronvolt electronvolts",
     "angstrom": "a å aa ang angstroms ångström",
+    "angstrom^3": "a^3 a3 å^3 å3 ang^3 ang3 angstrom3 angstrom**3",
     "bohr": "bohrs a0",
+    "bohr^3": "bohr3 bohr**3",
+    "kbar": "kb kilobar",
     "fs": "femtosecond femtoseconds",
     "ps": "picosecond picoseconds",
     "au": "a.u. a.u",
@@ -87,7 +103,7 @@ def split_quantity(value: object, name: str) -> tuple[float, str]:
 
 
 def parse_quantity(value: object, kind: Dimension, name: str) -> float:
-    """Read "20 Ha", or a bare number in eV, angstrom, fs, K, eV/angstrom or seconds.
+    """Read "20 Ha", or a bare number in eV, angstrom, fs, K, eV/angstrom, GPa or seconds.
 
     The result is in atomic units, but a temperature is in kelvin and a duration in seconds.
     """

@@ -8,6 +8,7 @@ import itertools
 import os
 import signal
 import threading
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -45,6 +46,26 @@ def morse(positions, depth=0.03):
     return depth * (decay**2 - 2 * decay).sum() / 2, (pull[..., None] * separations).sum(axis=1)
 
 
+def periodic_morse(positions, cell, depth=0.015, length=4.4):
+    """Energy, forces and stress of Morse bonds that fade out between 6.5 and 8.5 bohr."""
+    inverse, (near, far) = np.linalg.inv(cell), (6.5, 8.5)
+    reach = np.floor(far * np.linalg.norm(inverse, axis=0) + 0.5).astype(int)
+    images = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+    fractions = (positions[:, None] - positions) @ inverse
+    separations = ((fractions - fractions.round())[:, :, None] + images) @ cell
+    distances = np.linalg.norm(separations, axis=-1)
+    bonded = (distances > 1e-9) & (distances < far)
+    r, separations = distances[bonded], separations[bonded]
+    x = np.clip((r - near) / (far - near), 0, 1)
+    fade, slope = 1 - x**3 * (10 - 15 * x + 6 * x**2), -30 * (x - x**2) ** 2 / (far - near)
+    decay = np.exp(-1.3 * (r - length))
+    bond = depth * (decay**2 - 2 * decay)
+    pulls = ((2.6 * depth * (decay**2 - decay) * fade - bond * slope) / r)[:, None] * separations
+    forces = np.zeros_like(positions)
+    np.add.at(forces, np.nonzero(bonded)[0], pulls)
+    return bond @ fade / 2, forces, -pulls.T @ separations / 2 / abs(np.linalg.det(cell))
+
+
 class Morse(Calculator):
     """The same potential for ASE's own integrators and optimisers."""
 
@@ -62,13 +83,25 @@ class Morse(Calculator):
 
 
 class Classical:
+    """A cluster, which does not see its images."""
+
     def __init__(self, job, observer, stage="hybrid"):
         self.job, self.observer, self.stage = job, observer, stage
         self.history, self.done = np.zeros((3, 7)), 0
         self.positions = np.zeros(0)
+        self.structure, self.basis_cell = job.structure, job.structure.cell
 
-    def evaluate(self, positions):
-        repeated = np.array_equal(positions, self.positions)
+    def potential(self, positions, cell):
+        """Energy, forces and stress."""
+        energy, forces = morse(positions, 0.03 if self.stage == "hybrid" else 0.027)
+        return energy, forces, -forces.T @ positions / abs(np.linalg.det(cell))
+
+    def renew_basis(self, cell):
+        self.basis_cell = np.array(cell)
+
+    def evaluate(self, positions, cell=None, *, stress=False):
+        cell = self.structure.cell if cell is None else np.array(cell)
+        repeated = np.array_equal(positions, self.positions) and (cell == self.structure.cell).all()
         iterations = 1 if repeated else ITERATIONS - self.done
         for iteration in range(iterations):
             self.done += 1
@@ -76,14 +109,15 @@ class Classical:
         self.done = 0
         if not repeated:
             self.history = np.roll(self.history, 1) + np.sin(positions.sum())
-            self.positions = positions
-        energy, forces = morse(positions, 0.03 if self.stage == "hybrid" else 0.027)
+            self.positions, self.structure = positions, replace(self.structure, cell=cell)
+        energy, forces, tensor = self.potential(positions, cell)
         forces = forces * (1 + 1e-7 * np.sin(self.history[1, 3])) + NET_FORCE
         return Result(
             free_energy=energy,
             zero_smearing_energy=energy,
             energy_terms={"morse": energy},
             forces=forces,
+            **({"stress": tensor} if stress else {}),
             eigenvalues=np.full((1, 1, 2), energy),
             occupations=np.full((1, 1, 2), 2.0),
             fermi_level=energy,
@@ -112,24 +146,50 @@ class Classical:
 
     def snapshot(self, unfinished=False):
         history = da.from_array(self.history, chunks=((3,), (3, 4)))
-        return {"history": history, "positions": self.positions, "done": self.done * unfinished}
+        saved = {"history": history, "positions": self.positions, "done": self.done * unfinished}
+        return saved | {"cell": self.structure.cell, "basis_cell": self.basis_cell}
 
     def restore(self, snapshot):
         self.history = snapshot["history"].compute()
         self.positions, self.done = snapshot["positions"], snapshot["done"]
+        self.structure = replace(self.structure, cell=snapshot.get("cell", self.structure.cell))
+        self.basis_cell = snapshot.get("basis_cell", self.basis_cell)
 
 
-def install(set_attribute=setattr):
+class Crystal(Classical):
+    """Periodic. Its semilocal bonds are weaker and longer.
+
+    `pulay`, in Ha, is how fast the energy rises with the logarithm of the volume as a fixed set of
+    plane waves grows coarser. It has no effect on the energy in a cell's own basis.
+    """
+
+    pulay = 0.0
+
+    def potential(self, positions, cell):
+        bonds = (0.015, 4.4) if self.stage == "hybrid" else (0.0135, 4.45)
+        energy, forces, stress = periodic_morse(positions, cell, *bonds)
+        volume, own = abs(np.linalg.det([cell, self.basis_cell]))
+        rise = self.pulay * (volume / own) ** 3
+        return energy + (rise - self.pulay) / 3, forces, stress + rise / volume * np.eye(3)
+
+
+def install(set_attribute=setattr, engine=Classical):
     """Put the stand-in behind the jobs; in a test, pass `monkeypatch.setattr`."""
     sources = {"Si": PseudoSource("morse", "depth 0.03")}
     set_attribute(surface, "checked_sources", lambda structure, settings: sources)
-    set_attribute(surface, "new_engine", Classical)
+    set_attribute(surface, "new_engine", engine)
 
 
 def cluster():
     """Five atoms near a minimum of the Morse potential."""
     positions = [[0, 0, 0], [2.3, 0, 0.1], [1.2, 2, 0], [1.1, 0.7, 1.9], [1.2, 0.6, -1.9]]
     return Atoms("Si4C", positions=np.add(positions, 4), cell=[12, 12, 12], pbc=True)
+
+
+def crystal(repeat=1):
+    """Face-centred cubic, near the minimum of `Crystal`, with four atoms before it is repeated."""
+    corners = [[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
+    return Atoms("Si4", scaled_positions=corners, cell=[3.22] * 3, pbc=True).repeat(repeat)
 
 
 def md(store, steps, atoms=None, observer=None, settings=SETTINGS, **parameters):

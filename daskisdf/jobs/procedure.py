@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from daskisdf.errors import ConvergenceError
 from daskisdf.io.atoms import method_of
@@ -35,6 +36,7 @@ class Procedure(ABC):
 
     `step` is the last finished one, -1 at first. `result` belongs to it; between the hybrid steps
     of `mts` there is none. `method` describes the last result that was computed here.
+    `_cell` is the last step's, in bohr, and None in a job whose cell is fixed.
     """
 
     def __init__(self, job: Job, state: "State | None") -> None:
@@ -45,6 +47,7 @@ class Procedure(ABC):
         self._last_result = {n: self._stored.get(n, {}) for n in ("electrons", "result")}
         saved = self._stored.get("job", {})
         self.step: int = saved.get("step", -1)
+        self._cell: np.ndarray | None = saved.get("cell")
         self._fit = FitWatch(**self._stored.get("fit", {}))
         self._report: Mapping[str, Any] | None = saved.get("report")
         is_current = self._last_result["electrons"].get("step") == self.step
@@ -87,7 +90,7 @@ class Procedure(ABC):
     def state(self) -> dict[str, Mapping[str, Any]]:
         """The parts of a checkpoint. Before step 0 it holds the unconverged orbitals."""
         return {
-            "job": {"step": self.step, "report": self._report},
+            "job": {"step": self.step, "report": self._report, "cell": self._cell},
             "fit": vars(self._fit),
             **self._last_result,
             "engine": self._calculation.snapshot(unfinished=self.step < 0),
@@ -97,13 +100,25 @@ class Procedure(ABC):
         """Why the status is UNCONVERGED."""
         raise NotImplementedError
 
-    def _finish_step(self, positions: np.ndarray, result: Result | None) -> None:
+    def _atoms_at(self, positions: np.ndarray, velocities: np.ndarray | None = None) -> Atoms:
+        """From atomic units, in the last step's cell."""
+        atoms = self.job.atoms_at(positions, velocities)
+        if self._cell is not None:
+            atoms.set_cell(self._cell * BOHR, apply_constraint=False)
+        return atoms
+
+    def _finish_step(
+        self, positions: np.ndarray, result: Result | None, cell: np.ndarray | None = None
+    ) -> None:
+        """A job whose cell moves gives it at every step."""
         self.step += 1
-        self.result = result
+        self.result, self._cell = result, cell
         if result is None:
             return
         self.method = method_of(result)
         self._last_result = parts_of(result, self.step, positions)
+        if cell is not None:
+            self._last_result["electrons"] = {**self._last_result["electrons"], "cell": cell}
         self._fit.see(self.step, self._fit_error, self.job.settings.fit_tolerance)
 
     def _frame(self, positions: np.ndarray) -> dict[str, Any]:
@@ -113,6 +128,8 @@ class Procedure(ABC):
             "step": self.step,
             "positions": positions * BOHR,
             "forces": self._forces * (HARTREE / BOHR),
+            "cells": self.job.system["cell"] if self._cell is None else self._cell * BOHR,
+            "stress": full_3x3_to_voigt_6_stress(self._stress) * (HARTREE / BOHR**3),
             "potential_energy": result.free_energy * HARTREE if result else math.nan,
             "zero_smearing_energy": result.zero_smearing_energy * HARTREE if result else math.nan,
             "fit_error": math.nan if fit_error is None else fit_error * HARTREE,
@@ -123,6 +140,9 @@ class Procedure(ABC):
         """Set what `last` gives: the values of atoms at rest, except for the `particular` ones."""
         result = self.result
         energy = result.free_energy if result else math.nan
+        if self._cell is not None:
+            volume, pressure = abs(np.linalg.det(self._cell)), -np.trace(self._stress) / 3
+            particular = {"volume": float(volume), "pressure": float(pressure)} | particular
         self._report = {
             "time": 0.0,
             "potential_energy": energy,
@@ -142,6 +162,12 @@ class Procedure(ABC):
         return self.result.reported_forces
 
     @property
+    def _stress(self) -> np.ndarray:
+        if getattr(self.result, "stress", None) is None:
+            return np.full((3, 3), math.nan)
+        return self.result.stress
+
+    @property
     def _fit_error(self) -> float | None:
         return self.result.exchange.fit_error if self.result and self.result.exchange else None
 
@@ -149,6 +175,8 @@ class Procedure(ABC):
 def finite(result: Result) -> Result:
     if not (math.isfinite(result.free_energy) and np.isfinite(result.forces).all()):
         raise ConvergenceError("The energy or the forces are not numbers. Check the structure.")
+    if getattr(result, "stress", None) is not None and not np.isfinite(result.stress).all():
+        raise ConvergenceError("The stress is not a number. Check the cell.")
     return result
 
 
