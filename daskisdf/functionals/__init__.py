@@ -1,6 +1,7 @@
 """Exchange-correlation functionals: definitions, and their semilocal parts from libxc. Private."""
 
-from daskisdf.functionals.definitions import Functional, Part, functional_for
+from daskisdf.functionals.definitions import Functional, functional_for, semilocal_settings
+from daskisdf.functionals.parts import Part
 from daskisdf.functionals.semilocal import evaluate
 
-__all__ = ["Functional", "Part", "evaluate", "functional_for"]
+__all__ = ["Functional", "Part", "evaluate", "functional_for", "semilocal_settings"]

@@ -1,111 +1,176 @@
-"""What each functional is made of."""
+"""What each functional is made of.
+
+A hybrid has the fraction a of exact exchange at short range and b at long range, which erf(omega r)
+divides. Its semilocal exchange is the rest: (1 - b) E_x - (a - b) E_x^SR(omega).
+"""
 
 from dataclasses import dataclass
 
 from daskisdf.errors import InputError
+from daskisdf.functionals import parts as xc
+from daskisdf.functionals.parts import PERDEW_ZUNGER, SLATER, Part
 from daskisdf.settings import Settings
-
-SLATER, PERDEW_ZUNGER, PBE_EXCHANGE, PBE_CORRELATION, WPBEH = 1, 9, 101, 130, 524
-PW92, PW92_MORE_DIGITS = 12, 13
-_NAMES = {
-    SLATER: "Slater exchange",
-    PERDEW_ZUNGER: "Perdew-Zunger correlation",
-    PBE_EXCHANGE: "PBE exchange",
-    PBE_CORRELATION: "PBE correlation",
-    WPBEH: "short-range wPBEh exchange",
-}
-# Exact fraction, omega in 1/bohr, and the s6 of D2 where one has been fitted.
-_DEFAULTS: dict[str, tuple[float, float, float | None]] = {
-    "HSE06": (0.25, 0.11, 0.6),
-    "PBE0": (0.25, 0.0, 0.6),
-    "PBE": (0.0, 0.0, 0.75),
-    "LDA": (0.0, 0.0, None),
-    "HF": (1.0, 0.0, None),
-}
 
 
 @dataclass(frozen=True)
-class Part:
-    """`weight` times one functional of libxc, screened by `omega` where that is not 0."""
+class _Definition:
+    """A functional at its own fractions. `omega` is in 1/bohr."""
 
-    libxc_id: int
-    weight: float = 1.0
+    parent: str  # the semilocal functional that it is a hybrid of
+    exchange: int | None  # what exact exchange takes the place of
+    others: tuple[Part, ...]
+    fraction: float = 0.0
     omega: float = 0.0
+    short_range: int | None = None  # the short-range form of `exchange`, if there is one
+    d2_scale: float | None = None  # where one has been fitted
 
-    @property
-    def is_exchange(self) -> bool:
-        return self.libxc_id in (SLATER, PBE_EXCHANGE, WPBEH)
 
-    @property
-    def needs_gradient(self) -> bool:
-        return self.libxc_id in (PBE_EXCHANGE, PBE_CORRELATION, WPBEH)
+_PBE = xc.PBE_EXCHANGE, (Part(xc.PBE_CORRELATION),)
+_PBESOL = xc.PBESOL_EXCHANGE, (Part(xc.PBESOL_CORRELATION),)
+_REVPBE = xc.REVPBE_EXCHANGE, (Part(xc.PBE_CORRELATION),)
+
+
+def _b3lyp(local_correlation: int) -> _Definition:
+    # The gradient correction to exchange has the weight 0.72 at any exact fraction, as in B3LYP*.
+    exchange = Part(SLATER, -0.72), Part(xc.BECKE_88, 0.72)
+    correlation = Part(local_correlation, 0.19), Part(xc.LYP, 0.81)
+    return _Definition("BLYP", SLATER, exchange + correlation, 0.2, d2_scale=1.05)
+
+
+_DEFINITIONS = {
+    # Not libxc's own HSE06, which has wPBEh(0) in place of PBE exchange and so differs from pw.x.
+    "HSE06": _Definition("PBE", *_PBE, 0.25, 0.11, xc.WPBEH, d2_scale=0.6),
+    "HSEsol": _Definition("PBEsol", *_PBESOL, 0.25, 0.11, xc.HJS_PBESOL),
+    "PBE0": _Definition("PBE", *_PBE, 0.25, short_range=xc.WPBEH, d2_scale=0.6),
+    "revPBE0": _Definition("revPBE", *_REVPBE, 0.25),
+    "B3LYP": _b3lyp(xc.VWN_RPA),
+    "B3LYP5": _b3lyp(xc.VWN5),
+    "PBE": _Definition("PBE", *_PBE, d2_scale=0.75),
+    "PBEsol": _Definition("PBEsol", *_PBESOL),
+    "revPBE": _Definition("revPBE", *_REVPBE, d2_scale=1.25),
+    "BLYP": _Definition("BLYP", xc.BECKE_88, (Part(xc.LYP),), d2_scale=1.2),
+    "LDA": _Definition("LDA", SLATER, (Part(PERDEW_ZUNGER),)),
+    "HF": _Definition("PBE", None, (), 1.0),
+}
+_REMARKS = {
+    "LDA": "pw.x's 'pz'",
+    "B3LYP": "in libxc and Gaussian, and pw.x's 'b3lyp-v1r'",
+    "B3LYP5": "pw.x's 'b3lyp'",
+}
 
 
 @dataclass(frozen=True)
 class Functional:
-    """The semilocal `parts` plus `exact_fraction` of exact exchange, bare if `omega` is 0.
+    """The semilocal `parts` plus exact exchange.
 
-    `d2_scale` is the s6 to use if D2 is asked for: the user's, or else the functional's.
+    Exact exchange has `exact_fraction` at short range and `long_range_fraction` at long range.
+    `omega` divides the two, and is 0 just when they are equal. `d2_scale` is the s6 to use if D2 is
+    asked for: the user's, or else the functional's.
     """
 
     name: str
     exact_fraction: float
+    long_range_fraction: float
     omega: float
     parts: tuple[Part, ...]
     d2_scale: float
+
+    @property
+    def is_hybrid(self) -> bool:
+        return bool(self.exact_fraction or self.long_range_fraction)
 
     @property
     def needs_gradient(self) -> bool:
         return any(part.needs_gradient for part in self.parts)
 
     @property
+    def parent(self) -> str:
+        """The name of the semilocal functional that this one is, or is a hybrid of."""
+        return _DEFINITIONS[self.name].parent
+
+    @property
     def definition(self) -> str:
-        terms = [(p.weight, f"{_NAMES[p.libxc_id]} (libxc {p.libxc_id})") for p in self.parts]
-        if self.exact_fraction:
-            reach = "short-range " if self.omega else ""
-            terms.insert(-1, (self.exact_fraction, f"{reach}exact exchange"))
+        exact = [(self.exact_fraction, "short-range " * bool(self.omega) + "exact exchange")]
+        if self.omega:
+            exact.append((self.long_range_fraction, "long-range exact exchange"))
+        terms = [
+            *((part.weight, part.label) for part in self.parts if part.is_exchange),
+            *exact,
+            *((part.weight, part.label) for part in self.parts if not part.is_exchange),
+        ]
         total = " ".join(
             ("- " if weight < 0 else "+ ") + (f"{abs(weight):g} x " * (abs(weight) != 1)) + label
             for weight, label in terms
+            if weight
         )
         text = f"{self.name} = {total.removeprefix('+ ')}"
         if self.omega:
             text += f", omega = {self.omega:g}/bohr"
-        return text + (", as pw.x's 'pz'" if self.name == "LDA" else "")
+        if self.name in _REMARKS and self.exact_fraction == _DEFINITIONS[self.name].fraction:
+            text += f", as {_REMARKS[self.name]}"
+        return text
 
     def semilocal(self) -> "Functional":
-        """The functional that starts a hybrid SCF: PBE, or this one if it is no hybrid."""
-        if not self.exact_fraction:
-            return self
-        return Functional("PBE", 0.0, 0.0, _pbe_hybrid_parts(0.0, 0.0), self.d2_scale)
+        """The functional that starts a hybrid SCF: its parent, or this one if it is no hybrid."""
+        return _functional(self.parent, 0.0, 0.0, 0.0, self.d2_scale) if self.is_hybrid else self
 
 
 def functional_for(settings: Settings) -> Functional:
     """The functional the settings ask for."""
-    name = settings.xc
-    fraction, omega, d2_scale = _DEFAULTS[name]
-    if settings.dispersion_scale is not None:
-        d2_scale = settings.dispersion_scale
-    if settings.dispersion and d2_scale is None:
+    name, own = settings.xc, _DEFINITIONS[settings.xc]
+    short = own.fraction if settings.exact_fraction is None else settings.exact_fraction
+    omega = own.omega if settings.omega is None else settings.omega
+    long = getattr(settings, "long_range_fraction", None)
+    if long is None:
+        long = 0.0 if omega else short
+    elif long != short and own.short_range is None:
+        raise InputError(
+            f"{name} has one fraction of exact exchange at all ranges. "
+            "Leave long_range_fraction out, or choose xc = HSE06 or HSEsol."
+        )
+    elif long != short and not omega:
+        raise InputError(
+            "long_range_fraction differs from exact_fraction, so omega must say where the long "
+            "range begins. Give an omega above 0, in 1/bohr."
+        )
+    return _functional(name, short, long, omega * (short != long), _d2_scale(settings))
+
+
+def semilocal_settings(settings: Settings) -> Settings:
+    """The same settings with a hybrid's parent in its place. The hybrid's dispersion stays."""
+    functional = functional_for(settings)
+    if not functional.is_hybrid:
+        return settings
+    fitted_for = settings.dispersion_functional or settings.xc
+    return settings.replace(
+        xc=functional.parent,
+        **dict.fromkeys(["exact_fraction", "long_range_fraction", "omega"]),
+        dispersion_functional=fitted_for if settings.dispersion else None,
+    )
+
+
+def _functional(name: str, short: float, long: float, omega: float, d2_scale: float) -> Functional:
+    own = _DEFINITIONS[name]
+    weights = {} if own.exchange is None else {own.exchange: 1 - long}
+    if omega and own.short_range:
+        weights[own.short_range] = long - short
+    for part in own.others:
+        weights[part.libxc_id] = round(weights.get(part.libxc_id, 0) + part.weight, 14)
+    parts = tuple(
+        Part(number, weight, omega * (number == own.short_range))
+        for number, weight in weights.items()
+        if weight
+    )
+    return Functional(name, short, long, omega, parts, d2_scale)
+
+
+def _d2_scale(settings: Settings) -> float:
+    name, scale = getattr(settings, "dispersion_functional", None) or settings.xc, settings.dispersion_scale
+    if scale is None:
+        scale = _DEFINITIONS[name].d2_scale
+    if settings.dispersion == "D2" and scale is None:
         raise InputError(
             f"D2 has no fitted scale s6 for {name}. Give one as dispersion_scale "
             "(pw.x takes 0.75 for every functional unless told otherwise)."
         )
-    if settings.exact_fraction is not None:
-        fraction = settings.exact_fraction
-    if settings.omega is not None:
-        omega = settings.omega
-    if not fraction:
-        omega = 0.0
-    fixed_parts = {"LDA": (Part(SLATER), Part(PERDEW_ZUNGER)), "HF": ()}
-    parts = fixed_parts.get(name, _pbe_hybrid_parts(fraction, omega))
-    return Functional(name, fraction, omega, parts, d2_scale or 0.0)
-
-
-def _pbe_hybrid_parts(fraction: float, omega: float) -> tuple[Part, ...]:
-    # Not libxc's own HSE06, which has wPBEh(0) in place of PBE exchange and so differs from pw.x.
-    if omega:
-        return Part(PBE_EXCHANGE), Part(WPBEH, -fraction, omega), Part(PBE_CORRELATION)
-    if fraction == 1:
-        return (Part(PBE_CORRELATION),)
-    return Part(PBE_EXCHANGE, 1 - fraction), Part(PBE_CORRELATION)
+    return scale or 0.0

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daskisdf.functionals.definitions import Part
+from daskisdf.functionals.parts import Part
 
 OLDEST_VERSION = (7, 1)  # wPBEh is wrong before it
 _REMEDY = "Install a current PySCF wheel: pip install --upgrade pyscf"

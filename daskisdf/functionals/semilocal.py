@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from daskisdf.functionals.definitions import PBE_CORRELATION, PW92, PW92_MORE_DIGITS, Part
 from daskisdf.functionals.libxc import Derivatives
+from daskisdf.functionals.parts import PBE_CORRELATION, PW92, PW92_MORE_DIGITS, Part
 from daskisdf.functionals.table import evaluate_from_table
 from daskisdf.functionals.vacuum import (
     SPIN_CORRELATION,

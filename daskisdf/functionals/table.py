@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from daskisdf.functionals.definitions import Part
 from daskisdf.functionals.libxc import Derivatives
+from daskisdf.functionals.parts import Part
 from daskisdf.functionals.wpbeh import SIGMA_UNIT, evaluate_smoothly
 
 S2_SCALE = 0.05

@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from daskisdf.functionals.definitions import WPBEH, Part
 from daskisdf.functionals.libxc import Derivatives, evaluate_parts
+from daskisdf.functionals.parts import WPBEH, Part
 
 # s^2 = sigma / (SIGMA_UNIT density^(8/3))
 SIGMA_UNIT = 4 * (3 * np.pi**2) ** (2 / 3)
