@@ -83,7 +83,7 @@ def peak_memory(
     )
     passing = working * one_set * (min(layout.cores / sets, 1) if whole else 1)
     passing += _PER_POINT_PASSING * points
-    if functional_for(settings).exact_fraction:
+    if functional_for(settings).is_hybrid:
         fit, building = _exchange(settings, structure, method, counts, layout)
         held, passing = held + by_hybrid * one_set, max(passing, spins * fit + building)
     return round(_PROCESS + held + passing)

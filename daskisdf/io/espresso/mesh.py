@@ -68,7 +68,7 @@ def symmetry_keywords(
 ) -> dict[str, Any]:
     """The keywords with which pw.x samples as a run with these settings did, as far as it can."""
     mesh, shift = list(settings.kpts), list(settings.kpts_shift)
-    q_mesh = list(settings.qpts or mesh) if functional_for(settings).exact_fraction else [1, 1, 1]
+    q_mesh = list(settings.qpts or mesh) if functional_for(settings).is_hybrid else [1, 1, 1]
     sampling, plain = Sampling(mesh, shift), Usage(IDENTITY, NO_SYMMETRY, NO_SYMMETRY)
     has_q_mesh = q_mesh != [1, 1, 1]
     off = {"nosym": True, "noinv": (has_q_mesh and is_single_point(sampling, plain)) or None}
