@@ -8,6 +8,7 @@ from daskisdf.dynamics.integrator import Integrator
 from daskisdf.dynamics.thermostats import Isolated, NoseHooverChain, StochasticRescaling, Thermostat
 from daskisdf.dynamics.velocities import kinetic_energy, maxwell_boltzmann, temperature_of
 from daskisdf.errors import InputError
+from daskisdf.functionals import functional_for
 from daskisdf.jobs.job import ANGSTROM_PER_FS, Job
 from daskisdf.jobs.parameters import MdParameters
 from daskisdf.units import DALTON, FEMTOSECOND, KELVIN
@@ -23,9 +24,7 @@ def integrator_for(job: Job, parameters: MdParameters) -> Integrator:
             "Nothing can move: all atoms are fixed, or there is only one. "
             "Free some atoms, or use a larger cell."
         )
-    if parameters.mts > 1 and (
-        job.settings.xc in ("PBE", "LDA") or job.settings.exact_fraction == 0
-    ):
+    if parameters.mts > 1 and not functional_for(job.settings).is_hybrid:
         raise InputError("mts saves time only with exact exchange. Leave it out, or use a hybrid.")
     if parameters.velocities == "file" and not job.system["input_velocities"].any():
         raise InputError('The structure has no velocities. Give a temperature and "random" ones.')
