@@ -53,7 +53,7 @@ def _job_command(name: str, kind: str | None, summary: str) -> Command:
 def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> None:
     startup.lighten()
     from daskisdf.cli.describe import heading
-    from daskisdf.cli.request import read_input, request_of
+    from daskisdf.jobs.request import read_input, request_of
 
     job = request_of(file, read_input(file, kind, flags), kind, flags)
     head = heading(file, job.kind, job.atoms, job.settings, job.parameters)

@@ -1,7 +1,6 @@
 """The commands' flags. Those of settings and job parameters are made from their models."""
 
 from collections.abc import Callable, Mapping
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.settings import Switch, UserModel, UserSettings
 from daskisdf.settings.atoms import KMesh, Moments
 from daskisdf.settings.electrons import AutoOrOff
+from daskisdf.settings.model import given as given
 from daskisdf.settings.values import ByElement, Points, Triple
 from daskisdf.units import is_unit, split_quantity
 
@@ -90,7 +90,19 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
-    """Lists flags under headings, and takes `--ecut 20 Ha` and `--kpts 2 2 2` without quotes."""
+    """Lists flags under headings, and takes `--ecut 20 Ha` and `--kpts 2 2 2` without quotes.
+
+    Every command has `--log`.
+    """
+
+    def __init__(self, *arguments: Any, **details: Any) -> None:
+        super().__init__(*arguments, **details)
+        self.params = [*self.params, _LOG]
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if (log := ctx.params.pop("log")) is not None:
+            ctx.obj.log_to(_log_file(log, ctx.params))
+        return super().invoke(ctx)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         valued = {
@@ -119,7 +131,8 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         flags = [flag for flag in self.params if isinstance(flag, Flag)]
-        for section, members in groupby(flags, lambda flag: flag.section):
+        for section in dict.fromkeys(flag.section for flag in flags):
+            members = (flag for flag in flags if flag.section == section)
             with formatter.section(section):
                 formatter.write_dl([row for m in members if (row := m.get_help_record(ctx))])
 
@@ -135,10 +148,6 @@ def model_flags(section: str, *models: type[UserModel]) -> list[Flag]:
     return flags
 
 
-def given(model: type[UserModel], flags: Mapping[str, Any]) -> dict[str, Any]:
-    return model.named({name: flags[name] for name in model.names() if flags.get(name) is not None})
-
-
 def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `connect`, from the flags in `PLACE`."""
     place = {name: flags[name] for name in ("scheduler", "workers", "cluster")}
@@ -148,6 +157,15 @@ def place_of(flags: Mapping[str, Any]) -> dict[str, Any]:
 
         place["cluster"] = read_table(place["cluster"], Description)
     return place
+
+
+def _log_file(name: str, others: Mapping[str, Any]) -> Path:
+    """Refuse a log that would be written into an input, a result or a store."""
+    path = Path(name).expanduser().resolve()
+    for key in ("file", "frames", "out", "output", "store", "start_from", "cluster"):
+        if others.get(key) and path.is_relative_to(Path(others[key]).expanduser().resolve()):
+            raise InputError(f"The log {name} would be written into {others[key]}. Rename it.")
+    return path
 
 
 def _flag_of(name: str) -> str:
@@ -216,5 +234,6 @@ JSON = Flag("--json", section="Output", is_flag=True, help="Print the result as 
 QUIET = Flag("-q", "--quiet", section="Output", is_flag=True, help="Show no progress.")
 VERBOSE = Flag("-v", "--verbose", section="Output", is_flag=True, help="Show every SCF iteration.")
 OUTPUT = [JSON, QUIET, VERBOSE]
+_LOG = Flag("--log", section="Output", metavar="FILE", help="Append all output to this file too.")
 OUT_FILE = Flag("-o", "--output", section="Output", metavar="FILE", help="The same as OUT.")
 OVERWRITE = Flag("--overwrite", section="Output", is_flag=True, help="Replace what is there.")

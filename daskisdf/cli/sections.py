@@ -1,8 +1,11 @@
 """A part of the output, as text for people and as data for programs."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+WIDTH = 80
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,17 @@ class Section:
 
 
 def rows(heading: str, labelled: Iterable[tuple[str, object]]) -> str:
-    """A heading after an empty line, and values beside their labels."""
-    return "\n".join([f"\n{heading}", *(f"  {label:<22} {value}" for label, value in labelled)])
+    """A heading after an empty line, and values beside their labels, folded to `WIDTH`."""
+    return "\n".join([f"\n{heading}", *(_row(label, str(value)) for label, value in labelled)])
+
+
+def _row(label: str, value: str) -> str:
+    start = f"  {label:<22} "
+    if len(start + value) <= WIDTH:
+        return start + value
+    # A long path stays whole, so that it can be copied.
+    whole = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(value, WIDTH, initial_indent=start, subsequent_indent=" " * 25, **whole)
 
 
 def counted(number: int, noun: str) -> str:

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
+from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -28,21 +29,33 @@ class Terminal:
         self.reader_left = False
         self._answered = False
         self._lock = threading.Lock()
+        self._log: TextIO | None = None
 
     @property
     def elapsed(self) -> float:
         """Seconds since the command began."""
         return time.monotonic() - self._started
 
+    def log_to(self, path: Path) -> None:
+        """Append all text from now on to a file too, also what --quiet and --json hide."""
+        self._log = path.open("a", encoding="utf-8")
+
+    def log(self, text: str) -> None:
+        with self._lock, suppress(OSError):
+            if self._log:
+                _write(self._log, text)
+
     def result(self, text: str) -> None:
         if self.as_json:
             self.progress(text)
         else:
+            self.log(text)
             self._print(text)
 
     def answer(self, text: str, data: Mapping[str, Any]) -> None:
         """A command's last word, in whichever form was asked for."""
         if self.as_json:
+            self.log(text)
             self.json(data)
         else:
             self.result(text)
@@ -53,10 +66,10 @@ class Terminal:
             self._print(json.dumps(_jsonable(data), allow_nan=False))
 
     def progress(self, text: str) -> None:
-        if not self.quiet:
-            self.tell(text)
+        (self.log if self.quiet else self.tell)(text)
 
     def tell(self, text: str) -> None:
+        self.log(text)
         # A log on a full disk, or a terminal that hung up, must not end a run of hours.
         with self._lock, suppress(OSError):
             if self.printer:
@@ -79,6 +92,10 @@ class Terminal:
         finally:
             logger.removeHandler(handler)
             logger.setLevel(level)
+            with self._lock, suppress(OSError):
+                log, self._log = self._log, None
+                if log:
+                    log.close()
 
     def _print(self, text: str) -> None:
         try:

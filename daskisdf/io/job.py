@@ -10,7 +10,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
-from daskisdf.io.structures.reading import format_of, parse_structure, read_structure
+from daskisdf.io.structures.reading import boxed, format_of, parse_structure, read_structure
 from daskisdf.io.tables import at_key, check_keys
 from daskisdf.io.text import excerpt, naming, parse_toml, plain_signs, read_verbatim
 from daskisdf.settings import (
@@ -81,6 +81,16 @@ def read_job(
 
         command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
         return JobInput(command, atoms, settings, parameters, notes + more, "pw.x")
+
+
+def job_of_atoms(atoms: Atoms, overrides: Mapping[str, Any], **structure_options: Any) -> JobInput:
+    """As `read_job`, for a copy of `atoms`."""
+    for name in ("frame", "species"):
+        if structure_options.pop(name, None) is not None:
+            raise InputError(f"{name} is for reading a file. Leave it out.")
+    atoms = boxed(atoms, **structure_options)
+    settings = atoms.info.get("settings", {}) | _settings_in(_beside_atoms(overrides, atoms))
+    return JobInput(None, atoms, settings, {}, [], "structure")
 
 
 def _is_job_file(path: str | os.PathLike[str], text: str) -> bool:

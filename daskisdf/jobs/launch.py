@@ -148,8 +148,8 @@ def _changed(job: Job, changes: ResumeParameters) -> Job:
 
 def _header_of(job: Job) -> Header:
 
-    # The threads, and what every job takes, are about one invocation and not part of the run.
-    settings = job.settings.model_dump(mode="json", exclude={"threads"})
+    # These, and what every job takes, are about one invocation and not part of the run.
+    settings = job.settings.model_dump(mode="json", exclude={"threads", "start_from"})
     parameters = job.parameters.model_dump(mode="json", exclude=set(JobParameters.model_fields))
     texts = {key: {"name": each.name, "text": each.text} for key, each in job.sources.items()}
     return Header(job.kind, job.title, settings, parameters, texts, job.system)

@@ -10,6 +10,7 @@ class JobOptions:
     most_losses: int = 10  # of workers in a row, with no new step in between
     work_per_write: float = 25  # a write waits until the run has gone on for this times its cost
     seconds_between_frames: float = 0.5
+    seconds_between_lines: float = 0.5  # of progress in a notebook, whose server limits their rate
 
     warning_growth: float = 2.0  # an error is reported again when it has grown by this factor
     drift_warning: float = 5e-4  # per atom: the kinetic energy of about 100 K

@@ -116,3 +116,8 @@ class UserModel(BaseModel):
         if problem["type"] == "missing":
             return f"{name} is required. {cls.model_fields[name].description or ''}".strip()
         return f"{name} cannot be {problem['input']!r:.60}: {problem['msg']}."
+
+
+def given(model: type[UserModel], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `flags` that belong to `model` and have a value, under their own names."""
+    return model.named({name: flags[name] for name in model.names() if flags.get(name) is not None})

@@ -69,7 +69,8 @@ def read(text: str, request: Request) -> Atoms:
         raise card.line.error("the unit must be alat, bohr, angstrom, crystal or crystal_sg")
 
     symbols = [species[kind].symbol for kind in kinds]
-    atoms = assemble(symbols, sites @ unit, cell, found.notes)
+    title = " ".join(entry.text for entry in found.keywords.get("title", {}).values())
+    atoms = assemble(symbols, sites @ unit, cell, found.notes, title)
     atoms.set_masses(np.array([each.mass for each in species])[kinds])
     if found.integer("nspin", 1) == 2:
         _set_moments(atoms, found, len(species), kinds)

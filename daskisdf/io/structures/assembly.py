@@ -13,6 +13,12 @@ from daskisdf.io.structures.checks import check_count
 from daskisdf.io.structures.lines import ISOTOPES
 from daskisdf.io.system import constraints_of
 
+_LONGEST_TITLE = 200
+
+
+class NoSuchFrameError(InputError):
+    """The file holds fewer frames."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -25,7 +31,7 @@ class Request:
         """The index of the frame to read among `count`, and a note that says which it is."""
         index = -1 if self.frame is None else self.frame
         if not -count <= index < count:
-            raise InputError(
+            raise NoSuchFrameError(
                 f"there is no frame {index}: the file holds {count}, numbered from 0 "
                 "(-1 is the last)."
             )
@@ -38,7 +44,11 @@ class Request:
 
 
 def assemble(
-    symbols: Sequence[str], positions: ArrayLike, cell: ArrayLike | None, notes: Sequence[str] = ()
+    symbols: Sequence[str],
+    positions: ArrayLike,
+    cell: ArrayLike | None,
+    notes: Sequence[str] = (),
+    title: str = "",
 ) -> Atoms:
     """Atoms from Cartesian positions in angstrom. D and T become heavy hydrogen."""
     check_count(len(symbols))
@@ -48,6 +58,8 @@ def assemble(
         pairs = zip(symbols, numbers, strict=True)
         atoms.set_masses([ISOTOPES.get(symbol, atomic_masses[z]) for symbol, z in pairs])
     atoms.info["notes"] = list(notes)
+    if words := "".join(c if c.isprintable() else " " for c in title[:_LONGEST_TITLE]).split():
+        atoms.info["title"] = " ".join(words)
     return atoms
 
 

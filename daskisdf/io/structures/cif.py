@@ -24,6 +24,10 @@ _HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 _NAME = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m")
 _NUMBER = ("_space_group_it_number", "_symmetry_int_tables_number")
 _ORIGIN = "_space_group_it_coordinate_system_code"
+_TITLES = (
+    *("_chemical_name_common", "_chemical_name_mineral", "_chemical_name_systematic"),
+    *("_pd_phase_name", "_struct_title"),
+)
 _UNSUPPORTED = {"_space_group_symop_magn": "magnetic", "_space_group_symop_ssg": "modulated"}
 
 
@@ -68,7 +72,8 @@ def read(text: str, request: Request) -> Atoms:
         if not block.column(*_OPERATIONS, *_HALL, *_NAME, *_NUMBER):
             raise InputError(f"there are {problem}. Add the space group or its operations.")
         notes.append(f"There are {problem}. Check the file's symmetry.")
-    return assemble(symbols, positions, cell, notes)
+    names = (value.text for tag in _TITLES for value in block.columns.get(tag, ()) if value.known)
+    return assemble(symbols, positions, cell, notes, next(names, block.name))
 
 
 def _composition(symbols: list[str]) -> Counter[str]:

@@ -37,6 +37,7 @@ class Block:
 
     columns: dict[str, list[Value]] = field(default_factory=dict)
     faults: dict[str, tuple[Line, str]] = field(default_factory=dict)
+    name: str = ""
 
     def column(self, *tags: str) -> list[Value]:
         """The values of the first of `tags` that has any. A fault counts only if it is used."""
@@ -70,7 +71,7 @@ def parse_blocks(text: str) -> list[Block]:
             _store(blocks[-1], tags, values, looping)
             tags, values, looping = [], [], word.startswith("loop_")
         if word.startswith("data_"):
-            blocks.append(Block())
+            blocks.append(Block(name=token.text[len("data_") :]))
         elif word[0] == "_":
             tags.append(Value(word.replace(".", "_"), token.line))
     _store(blocks[-1], tags, values, looping)

@@ -68,7 +68,10 @@ def read(text: str, request: Request) -> Atoms:
         sites, owners = expand(symbols, positions @ np.linalg.inv(cell), operations, cell)
         notes.append(f"The space group {group} turns {len(symbols)} atoms into {len(owners)}.")
         symbols, positions = [symbols[owner] for owner in owners], sites @ cell
-    return assemble(symbols, positions, cell, notes)
+    titles = (
+        re.findall(rf"^{record} +(?:\d+ )?(.*)", text, re.M) for record in ("TITLE", "COMPND")
+    )
+    return assemble(symbols, positions, cell, notes, " ".join(next(filter(None, titles), ())))
 
 
 def _models(text: str) -> Iterator[tuple[Line | None, list[Line]]]:

@@ -70,7 +70,8 @@ def read(text: str, request: Request) -> Atoms:
         positions = positions @ header.cell
 
     kinds = _species(header, _with_comments(text, rows), request.species, notes)
-    atoms = assemble(np.repeat(kinds, header.counts).tolist(), positions, header.cell, notes)
+    symbols = np.repeat(kinds, header.counts).tolist()
+    atoms = assemble(symbols, positions, header.cell, notes, header.title)
     if len(frames) == 1:
         _read_velocities(atoms, rows[-1], list(body))
     if header.selective:

@@ -12,7 +12,7 @@ from ase import Atoms
 from daskisdf.errors import InputError
 from daskisdf.io.structures.assembly import Request
 from daskisdf.io.structures.box import set_box
-from daskisdf.io.structures.checks import check_atoms, check_values
+from daskisdf.io.structures.checks import check_atoms, check_count, check_values
 from daskisdf.io.structures.lines import check_length, element_of
 from daskisdf.io.text import excerpt, naming, read_text
 
@@ -81,6 +81,18 @@ def parse_structure(
     if not atoms.info["notes"]:
         del atoms.info["notes"]
     return atoms
+
+
+def boxed(atoms: Atoms, cell: Any = None, vacuum: Any = None) -> Atoms:
+    """A checked copy of `atoms`, periodic and in the box that was asked for."""
+    copy = atoms.copy()
+    copy.info["notes"] = []
+    check_count(len(copy))
+    check_values(copy)
+    set_box(copy, cell, vacuum)
+    check_atoms(copy)
+    del copy.info["notes"]
+    return copy
 
 
 def format_of(text: str) -> str | None:

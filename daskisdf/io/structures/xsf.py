@@ -43,7 +43,9 @@ def read(text: str, request: Request) -> Atoms:
         elif i == place:
             rows = _atom_rows(keyword, line, body)
     symbols = [row.element(row.words[0]) for row in rows]
-    atoms = assemble(symbols, [row.vector("a position", 1) for row in rows], cell, notes)
+    comment = re.match(r"\s*#+(.*)", text)
+    positions = [row.vector("a position", 1) for row in rows]
+    atoms = assemble(symbols, positions, cell, notes, comment[1] if comment else "")
     atoms.set_pbc(next((_PERIODIC[name] for name in names if name in _PERIODIC), True))
     return atoms
 

@@ -41,7 +41,8 @@ def read(text: str, request: Request) -> Atoms:
     labels = table.words(table.find("species", "z", "numbers", "element") or "species")
     symbols = _symbols(comment, rows, [label[0] for label in labels], request.species)
     positions = table.numbers(table.find("pos", "positions") or "pos", 3)
-    atoms = assemble(symbols, positions, _lattice(comment, keys), notes)
+    title = keys.get("title", keys.get("comment", "")) if keys else comment.text
+    atoms = assemble(symbols, positions, _lattice(comment, keys), notes, title.replace('\\"', '"'))
     flags = [_FLAGS.get(word.lower(), True) for word in re.findall(r"\w+", keys.get("pbc", "T"))]
     atoms.set_pbc(flags if len(flags) == 3 else all(flags))
     _attach(atoms, table)
