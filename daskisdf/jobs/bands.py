@@ -93,5 +93,5 @@ def _hamiltonian(job: Job, electrons: Electrons, state: State) -> FrozenHamilton
     frame = Frame.load(setup, "history0", saved)
     if not np.allclose(frame.positions, electrons.positions, rtol=0, atol=1e-9):
         raise InputError("The stored orbitals are of an unfinished step. Resume the run first.")
-    cutoff = saved["exchange_cutoff"] if setup.functional.exact_fraction else None
+    cutoff = saved["exchange_cutoff"] if setup.functional.is_hybrid else None
     return FrozenHamiltonian(setup, structure, frame.psi, electrons.density, cutoff)
