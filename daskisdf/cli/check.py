@@ -9,10 +9,11 @@ from ase import Atoms
 
 from daskisdf.cli.describe import heading, structure_section
 from daskisdf.cli.flags import ANY_JOB, JSON, SETTINGS, STRUCTURE, Command, given
+from daskisdf.cli.remedy import with_command
 from daskisdf.cli.request import read_input, request_of, structure_options
 from daskisdf.cli.sections import Section
 from daskisdf.cli.terminal import Terminal
-from daskisdf.errors import InputError
+from daskisdf.errors import InputError, SettingsError
 from daskisdf.io.structures import read_structure
 from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.settings import UserSettings
@@ -30,11 +31,15 @@ def check(terminal: Terminal, file: str, **flags: Any) -> None:
     """
     try:
         section, notes = _checked(file, flags)
-    except InputError as refusal:
+    except InputError as error:
+        refusal = error
+        if isinstance(error, SettingsError):
+            name = "run" if _espresso_structure(file, flags) else _implied_command(flags)
+            refusal = InputError(with_command(error, click.get_current_context(), name))
         # People check a pw.x input for its structure too, wherever its pseudopotentials are.
         atoms = None if given(UserSettings, flags) else _espresso_structure(file, flags)
         if atoms is None:
-            raise
+            raise refusal from None
         verdict = Section(
             f"\nThe structure is good, but the input cannot be run as it stands:\n{refusal}",
             {"runnable": False, "refusal": str(refusal)},

@@ -111,7 +111,8 @@ def naming(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error.args[0]}", *error.args[1:])
+        raise
 
 
 def _read_bytes(path: Path) -> bytes:

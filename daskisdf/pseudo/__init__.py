@@ -1,5 +1,6 @@
 """Norm-conserving pseudopotentials: where they come from, and their transforms. Private."""
 
+from daskisdf.pseudo.hints import with_plain_cutoff
 from daskisdf.pseudo.potential import ProjectorShell, Pseudopotential, PseudoSource
 from daskisdf.pseudo.sources import find_sources, named_source, parse
 
@@ -10,4 +11,5 @@ __all__ = [
     "find_sources",
     "named_source",
     "parse",
+    "with_plain_cutoff",
 ]

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from ase.data import atomic_numbers
 
-from daskisdf.errors import InputError
+from daskisdf.errors import InputError, SettingsError
+from daskisdf.pseudo import dojo
 from daskisdf.pseudo.files import file_in_folder, read_source
 from daskisdf.pseudo.gth import read_gth
 from daskisdf.pseudo.potential import Pseudopotential, PseudoSource
 from daskisdf.pseudo.tables import entry_names, table_entry
-from daskisdf.pseudo.upf import is_upf, read_upf
+from daskisdf.pseudo.upf import AugmentedError, is_upf, read_upf
 from daskisdf.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -46,9 +47,11 @@ def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
         if not 0 < pseudo.valence <= atomic_numbers[symbol]:
             raise ValueError(f"it gives {pseudo.valence:g} valence electrons")
     except ValueError as error:
+        cause = f"The pseudopotential {source.name} cannot be used for {symbol}: {error}."
+        if isinstance(error, AugmentedError) and symbol in dojo.index():
+            raise SettingsError(cause, dojo.AIM, dojo.SETTINGS) from None
         raise InputError(
-            f"The pseudopotential {source.name} cannot be used for {symbol}: {error}. "
-            f"Give a norm-conserving file for {symbol} (SG15 and PseudoDojo "
+            f"{cause} Give a norm-conserving file for {symbol} (SG15 and PseudoDojo "
             "have them), or leave it out to take the built-in GTH table."
         ) from None
     return pseudo
@@ -74,7 +77,9 @@ def _default(symbol: str, family: str) -> PseudoSource:
 
 
 def named_source(symbol: str, choice: str) -> PseudoSource:
-    """The source that `choice` names: a folder, a file or an entry of the GTH tables."""
+    """The source that `choice` names: PseudoDojo, a folder, a file or a GTH entry."""
+    if dojo.is_named_by(choice):
+        return dojo.source(symbol)
     try:
         path = Path(choice).expanduser()
         if path.is_dir():
@@ -91,7 +96,7 @@ def named_source(symbol: str, choice: str) -> PseudoSource:
         names = ", ".join(entry_names(symbol)) or "none"
         raise InputError(
             f"The pseudopotential '{choice}' for {symbol} is not in the GTH tables, and there is "
-            f"no file or folder {path.absolute()}. Correct the path, or name an entry. "
-            f"The tables have for {symbol}: {names}."
+            f"no file or folder {path.absolute()}. Correct the path, or name {dojo.NAME} or "
+            f"an entry. The tables have for {symbol}: {names}."
         )
     return source

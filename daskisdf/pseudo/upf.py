@@ -22,6 +22,10 @@ _ATTRIBUTES = r"""(?:"[^"]*"|'[^']*'|[^>"'])*"""
 _Projectors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+class AugmentedError(ValueError):
+    """The file is ultrasoft or a PAW data set."""
+
+
 def is_upf(text: str) -> bool:
     return re.search(r"<(UPF|PP_INFO|PP_HEADER|qe_pp:pseudo)\b", text, re.IGNORECASE) is not None
 
@@ -31,6 +35,12 @@ def element_of(text: str) -> str | None:
         return _header(_without_comments(text))["element"].capitalize()
     except (ValueError, KeyError):
         return None
+
+
+def valence_and_functional(text: str) -> tuple[float, str]:
+    """What the header says, whatever the kind of the file."""
+    header = _header(_without_comments(text))
+    return _number(header, "z_valence"), header.get("functional", "")
 
 
 def read_upf(source: PseudoSource) -> Pseudopotential:
@@ -76,9 +86,9 @@ def read_upf(source: PseudoSource) -> Pseudopotential:
 def _refuse_unsupported(header: dict[str, str]) -> None:
     kind = header.get("pseudo_type", "").upper()
     if kind == "PAW" or _is_true(header, "is_paw"):
-        raise ValueError("it is a PAW data set, which is not supported")
+        raise AugmentedError("it is a PAW data set, which is not supported")
     if kind in ("US", "USPP") or _is_true(header, "is_ultrasoft"):
-        raise ValueError("it is ultrasoft, which is not supported")
+        raise AugmentedError("it is ultrasoft, which is not supported")
     if kind == "1/R" or _is_true(header, "is_coulomb"):
         raise ValueError("it is a bare Coulomb potential, which is not supported")
     if kind not in ("NC", "SL"):

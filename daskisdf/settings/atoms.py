@@ -1,4 +1,4 @@
-"""The settings that mean something only beside the atoms: ASE's `kpts` and the initial moments."""
+"""The settings that mean something only beside the atoms: ASE's `kpts`, moments, cutoff hints."""
 
 import re
 from collections.abc import Mapping
@@ -11,10 +11,20 @@ from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
 from daskisdf.settings.electrons import KPTS, KPTS_SHIFT, Settings
-from daskisdf.settings.values import ByElement, Kind, Number, Switch, plain, spelling
+from daskisdf.settings.values import (
+    CUTOFF_HINTS,
+    ByElement,
+    Choice,
+    Kind,
+    Number,
+    Switch,
+    plain,
+    spelling,
+)
 
 _MESH_KEYS = {"size": KPTS, "density": Number(most=1000), "gamma": Switch(), "even": Switch()}
 _MOMENT = Number(-100, 100)
+_ECUT = Choice(*CUTOFF_HINTS, otherwise=Settings.kind("ecut"))
 
 
 class KMesh(Kind):
@@ -68,8 +78,20 @@ class Moments(ByElement):
 
 
 class UserSettings(Settings):
-    """`Settings` as users give them. `apply_moments` and `with_plain_mesh` remove the rest."""
+    """`Settings` as users give them.
 
+    `apply_moments`, `with_plain_mesh` and `pseudo.with_plain_cutoff` remove the rest.
+    """
+
+    ecut: Annotated[Any, _ECUT] = Field(
+        description='Cutoff of the orbitals, such as "20 Ha", "40 Ry" or "544 eV". With '
+        "PseudoDojo also low, normal or high: the largest such hint among the elements."
+    )
+    pseudopotentials: Annotated[dict[str, str] | str, ByElement()] | None = Field(
+        None,
+        description="pseudodojo, a GTH family or a folder; or per element also a GTH entry, a GTH "
+        "file or a norm-conserving UPF file. Default: GTH for the functional.",
+    )
     kpts: Annotated[Any, KMesh()] = Field(
         (1, 1, 1),
         description="The mesh of k-points, centred on Gamma unless shifted; or ASE's dictionary "
@@ -90,6 +112,11 @@ class UserSettings(Settings):
     def _check_shift(self) -> Self:
         _check_gamma(self.kpts, self.kpts_shift)
         return self
+
+    @model_validator(mode="after")
+    def _check_cutoffs(self) -> Self:
+        """A hint is checked against the other cutoffs once it is a number."""
+        return self if self.ecut in CUTOFF_HINTS else super()._check_cutoffs()  # type: ignore[operator]
 
 
 def apply_moments(values: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:

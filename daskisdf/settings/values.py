@@ -23,6 +23,7 @@ from daskisdf.units import (
 )
 
 _SMALLEST_BARE_CUTOFF = 60
+CUTOFF_HINTS = ("low", "normal", "high")
 
 
 def spelling(word: str) -> str:
@@ -183,6 +184,9 @@ class Choice(Kind):
 
     def write(self, value: Any) -> Any:
         return self.otherwise.write(value) if self.otherwise and value not in self.words else value
+
+    def text(self, value: Any) -> str:
+        return self.otherwise.text(value) if self.otherwise and value not in self.words else value
 
 
 @dataclass(frozen=True)

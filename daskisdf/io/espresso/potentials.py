@@ -4,13 +4,17 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from daskisdf.errors import InputError
+from daskisdf.errors import InputError, SettingsError
 from daskisdf.io.espresso.structure import Species, read_species
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.text import excerpt
-from daskisdf.pseudo import Pseudopotential, named_source, parse
+from daskisdf.pseudo import Pseudopotential, dojo, named_source, parse
+from daskisdf.settings import Settings
 
+# As PSlibrary, GBRV, JTH and Vanderbilt's library name their files.
+_AUGMENTED_IN_NAME = re.compile(r"paw|rrkjus|rrkj3|uspp|[._-](van|us)[._-]", re.IGNORECASE)
 # pw.x's indices of local exchange, local correlation, and the gradient corrections to both.
 _FUNCTIONALS: dict[tuple[int, ...], str] = {
     (1, 4, 12, 4): "HSE06",
@@ -31,16 +35,45 @@ _WHOLE = {name: xc for xc, name in SHORT_NAMES.items()}
 _WHOLE |= {"hse06": "HSE06", "lda": "LDA", "pade": "LDA"}
 
 
-def find_files(found: PwInput, folder: Path, symbols: set[str]) -> dict[str, str]:
-    """The file of each of these elements. `folder` is that of the input."""
-    chosen: dict[str, Species] = {}
-    for species in (each for each in read_species(found) if each.symbol in symbols):
-        if chosen.setdefault(species.symbol, species).file != species.file:
-            raise species.line.error(
-                f"two pseudopotentials for {species.symbol} are not supported; name one file"
+def chosen(
+    found: PwInput, symbols: set[str], folder: Path, values: Mapping[str, Any]
+) -> str | dict[str, str]:
+    """The setting `pseudopotentials`: the input's file, for every element that no flag names.
+
+    `folder` is that of the input.
+    """
+    choice = Settings.read("pseudopotentials", values.get("pseudopotentials") or None) or {}
+    if isinstance(choice, str):
+        return choice
+    places, first = _places(found, folder), dict[str, Species]()
+    wanted = [each for each in read_species(found) if each.symbol in symbols - set(choice)]
+    for species in wanted:  # first, since finding the other files would not help
+        _refuse_augmented(species, _locate(species, places))
+    files = {}
+    for species in wanted:
+        if first.setdefault(species.symbol, species).file != species.file:
+            raise _refusal(
+                species, f"two pseudopotentials for {species.symbol} are not supported; name one."
             )
+        if not (path := _locate(species, places)):
+            raise _refusal(
+                species,
+                f"the pseudopotential {excerpt(species.file)} is not in {' or '.join(places)}. "
+                "Set pseudo_dir, give --pseudopotentials FOLDER, or take the built-in ones with "
+                "--pseudopotentials gth-pbe.",
+            )
+        files[species.symbol] = path
+    return files | choice
+
+
+def find_files(found: PwInput, folder: Path, symbols: set[str]) -> Any:
+    return chosen(found, symbols, folder, {})
+
+
+def own_files(found: PwInput, folder: Path) -> dict[str, tuple[str, str | None]]:
+    """For each element, the name that the input gives, and the path if the file is there."""
     places = _places(found, folder)
-    return {symbol: _locate(species, places) for symbol, species in chosen.items()}
+    return {each.symbol: (each.file, _locate(each, places)) for each in read_species(found)}
 
 
 def load(symbols: set[str], choice: str | Mapping[str, str]) -> dict[str, Pseudopotential]:
@@ -97,13 +130,22 @@ def _places(found: PwInput, folder: Path) -> list[str]:
     return list(dict.fromkeys(str(place.absolute()) for place in places))
 
 
-def _locate(species: Species, places: list[str]) -> str:
-    for place in places:
-        path = Path(place, species.file)
-        if os.path.isfile(path):  # noqa: PTH113 (never raises)
-            return str(path)
-    raise InputError(
-        f"line {species.line.number}: the pseudopotential {excerpt(species.file)} is not in "
-        f"{' or '.join(places)}. Set pseudo_dir, give --pseudopotentials FOLDER, or take the "
-        "built-in ones with --pseudopotentials gth-pbe, which changes the total energy."
-    )
+def _locate(species: Species, places: list[str]) -> str | None:
+    paths = (str(Path(place, species.file)) for place in places)
+    return next(filter(os.path.isfile, paths), None)  # Path's may raise
+
+
+def _refuse_augmented(species: Species, path: str | None) -> None:
+    if path:
+        parse(species.symbol, named_source(species.symbol, path))
+    elif named := _AUGMENTED_IN_NAME.search(Path(species.file).name):
+        kind = "a PAW data set" if "paw" in named[0].lower() else "ultrasoft"
+        raise _refusal(
+            species,
+            f"the pseudopotential {excerpt(species.file)} was not found, and by its name it is "
+            f"{kind}, which is not supported.",
+        )
+
+
+def _refusal(species: Species, cause: str) -> SettingsError:
+    return SettingsError(f"line {species.line.number}: {cause}", dojo.AIM, dojo.SETTINGS)
