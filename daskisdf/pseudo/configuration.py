@@ -36,6 +36,13 @@ def shell_occupations(pseudo: Pseudopotential) -> list[list[float]]:
     return occupations
 
 
+def lowest_valence_shell(pseudo: Pseudopotential, l: int) -> int:
+    """The principal quantum number of the first shell of `l` outside the core."""
+    shells = _valence_shells(pseudo.symbol, pseudo.valence)
+    period = max(n for n, _ in shells)
+    return min((n for n, momentum in shells if momentum == l), default=max(period, l + 1))
+
+
 def _valence_shells(symbol: str, valence: float) -> dict[Shell, float]:
     number = atomic_numbers[symbol]
     shells: dict[Shell, float] = {}

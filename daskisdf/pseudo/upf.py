@@ -83,6 +83,50 @@ def read_upf(source: PseudoSource) -> Pseudopotential:
     )
 
 
+def read_wavefunctions(text: str) -> list[tuple[str, BesselTransform]]:
+    """The label and transform of each atomic wave function that projwfc.x takes, normalised.
+
+    One of negative occupation is unbound, and left out. A pair j = l -+ 1/2 is averaged.
+    """
+    text = _without_comments(text)
+    size = int(_number(_header(text), "mesh_size"))
+    r, dr = _array(text, "PP_R", size), _array(text, "PP_RAB", size)
+    near = slice(min(int(np.searchsorted(r, MESH_CUT, "right")) + 1, size))
+    shells: dict[tuple[int, int], tuple[str, int, np.ndarray]] = {}
+    taken: list[tuple[int, float]] = []
+    for index, (entry, body) in enumerate(_wavefunction_entries(text)):
+        l, j, chi = int(_number(entry, "l")), _number(entry, "jchi"), _floats(body, "PP_PSWFC")
+        if len(chi) != size or not 0 <= l <= HIGHEST_L:
+            raise ValueError(f"its wave function {index + 1} is incomplete, or beyond f")
+        if _number(entry, "occupation") >= 0 and (norm := simpson_weights(dr) @ chi**2) > 1e-8:
+            key = l, taken.count((l, j))
+            taken.append((l, j))
+            part = chi / np.sqrt(norm) * ((2 * j + 1) / (4 * l + 2) if j else 1)
+            shells[key] = entry["label"], l, part + (shells[key][2] if key in shells else 0)
+    weights = r[near] * simpson_weights(dr[near])
+    return [(x, BesselTransform(l, r[near], weights * chi[near])) for x, l, chi in shells.values()]
+
+
+def _wavefunction_entries(text: str) -> list[tuple[dict[str, str], str]]:
+    """The attributes and numbers of each PP_CHI, into which version 1 is translated."""
+    entries = []
+    if "version_1" in _header(text):
+        body, extra = (
+            "".join(x for _, x in _sections(text, t)) for t in ("PP_PSWFC", "PP_ADDINFO")
+        )
+        j = iter([row[3] for row in map(str.split, extra.splitlines()) if len(row) == 5])
+        words = re.split(r"(?im)^\s*(\S+)\s+(\d)\s+(\S+)\s+wavefunction.*$", body)[1:]
+        for label, l, count, values in zip(*(words[n::4] for n in range(4)), strict=True):
+            entry = {"label": label, "l": l, "occupation": count, "jchi": next(j, "0")}
+            entries.append((entry, values))
+    for index in re.findall(r"(?i)<PP_CHI(\.\d+)", text):
+        entry, values = _section(text, f"PP_CHI{index}")
+        for relativistic, _ in _sections(text, f"PP_RELWFC{index}"):
+            entry = relativistic | entry
+        entries.append(({"label": "", "occupation": "0", "jchi": "0"} | entry, values))
+    return entries
+
+
 def _refuse_unsupported(header: dict[str, str]) -> None:
     kind = header.get("pseudo_type", "").upper()
     if kind == "PAW" or _is_true(header, "is_paw"):
