@@ -37,15 +37,17 @@ _TRIES_WITH_LOST_WORKERS = 4
 class DaskISDF(GetOutputsMixin, Calculator):
     """An ASE calculator for plane-wave hybrid DFT: `DaskISDF(xc="HSE06", ecut="20 Ha")`.
 
-    It runs on the active Dask `Client` if there is one, else on threads. While only positions
-    change, each calculation starts from the orbitals of the last. Results are in eV and angstrom.
+    It runs on the active Dask `Client` if there is one, else on threads. While only the positions
+    and the cell change, each calculation starts from the orbitals of the last. Results are in eV and angstrom.
 
     Args:
         atoms: Atoms to attach the calculator to.
         **settings: The settings of the electrons, which are checked at once.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "magmom", "magmoms"]  # noqa: RUF012
+    implemented_properties = [  # noqa: RUF012
+        *("energy", "free_energy", "forces", "stress", "magmom", "magmoms")
+    ]
     accepts_bandpath_keyword = True  # for ASE's calculate_band_structure
 
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
@@ -53,7 +55,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
         self._bandpath: BandPath | None = None
         self._born_oppenheimer: BornOppenheimer | None = None
         self._made_for: tuple[str | None, Settings] | None = None  # its client and settings
-        self._density = np.empty(0)
+        self._result: Result | None = None
         super().__init__(atoms=atoms)
         self.set(**settings)
 
@@ -82,15 +84,18 @@ class DaskISDF(GetOutputsMixin, Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        stress = "stress" in (properties or ())
+        known = self._result if stress and self.results and not system_changes else None
         self.results = {}
         if atoms is not None:
             self.atoms = atoms.copy()
-        result = self._evaluate(*self._input())
-        self._density = result.density
-        self.results = results_of(result)
+        self._result = self._evaluate(*self._input(), stress, known)
+        self.results = results_of(self._result)
 
     def calculate_properties(self, atoms: Atoms, properties: Sequence[str]) -> Properties:
         self.get_potential_energy(atoms)  # ASE's own would repeat a finished SCF
+        if "stress" in properties:
+            self.get_stress(atoms)
         found = self.export_properties()
         for name in properties:
             if name not in found:
@@ -119,11 +124,11 @@ class DaskISDF(GetOutputsMixin, Calculator):
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
         """Valence electrons in a cubic angstrom on the FFT grid, of one spin or of both."""
-        if not self.results:
+        if not (self.results and self._result):
             raise PropertyNotPresent("density")
         if spin not in (None, 0, 1):
             raise InputError(f"spin must be 0, 1 or None for both, not {spin!r}.")
-        density = self._density / BOHR**3
+        density = self._result.density / BOHR**3
         if spin is None:
             return density.sum(axis=0)
         return density[spin] if len(density) == 2 else density[0] / 2
@@ -189,27 +194,31 @@ class DaskISDF(GetOutputsMixin, Calculator):
         values = apply_moments(self._given.as_input(), atoms)
         return atoms, Settings.parse(with_plain_mesh(values, atoms))
 
-    def _evaluate(self, atoms: Atoms, settings: Settings) -> Result:
+    def _evaluate(self, *arguments: Any) -> Result:
         for _ in range(_TRIES_WITH_LOST_WORKERS - 1):
             try:
-                return self._evaluate_once(atoms, settings)
+                return self._evaluate_once(*arguments)
             except BaseException as error:
                 if not lost_work(error):
                     raise
             logger.warning("The orbitals were lost with a worker. Starting this SCF afresh.")
             self._born_oppenheimer = None
             await_workers()
-        return self._evaluate_once(atoms, settings)
+        return self._evaluate_once(*arguments)
 
-    def _evaluate_once(self, atoms: Atoms, settings: Settings) -> Result:
+    def _evaluate_once(
+        self, atoms: Atoms, settings: Settings, stress: bool, known: Result | None
+    ) -> Result:
+        """`known` is the last result, if only its stress is missing."""
         from daskisdf.scf.born_oppenheimer import BornOppenheimer
+        from daskisdf.scf.sizes import grid_of
 
         structure, client = structure_of(atoms), active_client()
         wanted = (client.id if client else None, settings)
         if not (
             self._born_oppenheimer
             and wanted == self._made_for
-            and _same_but_for_positions(self._born_oppenheimer.structure, structure)
+            and _same_atoms(self._born_oppenheimer.structure, structure)
         ):
             self._born_oppenheimer = None  # frees the old orbitals before the new ones are made
             for caution in cautions(atoms, settings):
@@ -218,12 +227,14 @@ class DaskISDF(GetOutputsMixin, Calculator):
                 structure, settings, observer=dashboard_observer(client)
             )
             self._made_for = wanted
-        return self._born_oppenheimer.evaluate(structure.positions)
+        elif known:
+            return self._born_oppenheimer.with_stress(known)
+        elif not np.array_equal(structure.cell, self._born_oppenheimer.structure.cell):
+            # Each cell has its own plane waves, so that no result depends on those before it.
+            grid_of(structure, settings)  # refuses a grid that is now too small
+            self._born_oppenheimer.renew_basis(structure.cell)
+        return self._born_oppenheimer.evaluate(structure.positions, stress=stress)
 
 
-def _same_but_for_positions(one: Structure, other: Structure) -> bool:
-    return (
-        one.symbols == other.symbols
-        and np.array_equal(one.cell, other.cell)
-        and np.array_equal(one.moments, other.moments)
-    )
+def _same_atoms(one: Structure, other: Structure) -> bool:
+    return one.symbols == other.symbols and np.array_equal(one.moments, other.moments)

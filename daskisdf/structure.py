@@ -31,5 +31,11 @@ class Structure:
         symbols = np.array(self.symbols)
         return {symbol: np.flatnonzero(symbols == symbol) for symbol in sorted(set(self.symbols))}
 
+    def strained(self, cell: np.ndarray) -> "Structure":
+        """In another `cell`, at the same fractional positions."""
+        if np.array_equal(cell, self.cell):
+            return self
+        return replace(self, cell=np.array(cell, dtype=float), positions=self.fractional @ cell)
+
     def moved_to(self, positions: np.ndarray) -> "Structure":
         return replace(self, positions=np.array(positions, dtype=float))

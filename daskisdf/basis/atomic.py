@@ -11,6 +11,12 @@ from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.structure import Structure
 
 _ATOMS_AT_ONCE = 128
+_STEP = 1e-5
+
+
+def log_slope(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """x f'(x) of a smooth function f, to ten digits."""
+    return lambda x: (function(x * (1 + _STEP)) - function(x * (1 - _STEP))) / (2 * _STEP)
 
 
 class AtomicSum:
@@ -19,7 +25,7 @@ class AtomicSum:
     def __init__(
         self, pw: PlaneWaves, transforms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
     ) -> None:
-        self._pw = pw
+        self._pw, self._transforms = pw, transforms
         self._forms = {
             symbol: transform(pw.lengths) * pw.scale / pw.volume
             for symbol, transform in transforms.items()
@@ -46,6 +52,11 @@ class AtomicSum:
         """Minus the gradients of the `integrals`, by atom and axis."""
         gradients = 2 * np.pi * self._moments(structure, field)[:, 1:].imag
         return -gradients @ np.linalg.inv(structure.cell).T
+
+    def stress(self, structure: Structure, field: np.ndarray) -> np.ndarray:
+        """The stress of the summed `integrals`, for a field that keeps its coefficients."""
+        slopes = {symbol: log_slope(each) for symbol, each in self._transforms.items()}
+        return -self._pw.directional_sum(AtomicSum(self._pw, slopes).at(structure) * field)
 
     def _moments(self, structure: Structure, field: np.ndarray) -> np.ndarray:
         """Each atom's sum over waves: plain, then weighted by each Miller index."""

@@ -1,7 +1,7 @@
 """The plane waves of a calculation: those of the density, and of the orbitals at each k-point."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -9,7 +9,7 @@ import numpy as np
 
 from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
 from daskisdf.basis.kpoints import KPoints
-from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.parallel.graph import EachBlock, Kernel, assemble
 from daskisdf.parallel.layouts import Layout, by_row, spans, split
 
@@ -78,11 +78,15 @@ class Basis:
 
     def smooth(self, factor: float) -> PlaneWaves:
         """Real plane waves on the fast grid for `factor` times the cutoff of the orbitals."""
-        cell, any_centre = self.density.cell, not self.mesh.is_gamma
+        cell, any_centre = self.density.unstrained_cell, not self.mesh.is_gamma
         shape = fast_grid(cell, factor * self.orbitals[0].plane_waves.cutoff, any_centre)
-        return plane_waves_of(
-            cell, min(highest_cutoff(cell, shape), self.density.cutoff), shape, True
-        )
+        cutoff = min(highest_cutoff(cell, shape), self.density.cutoff)
+        return self.density.within(cutoff, shape, real=True)
+
+    def strained(self, cell: np.ndarray) -> "Basis":
+        """The same Miller indices in another `cell`."""
+        orbitals = (replace(x, plane_waves=x.plane_waves.strained(cell)) for x in self.orbitals)
+        return replace(self, density=self.density.strained(cell), orbitals=tuple(orbitals))
 
     def on_mesh(self, mesh: KPoints, bands: int) -> "Basis":
         """The same at the irreducible points of `mesh`."""
@@ -100,7 +104,7 @@ def orbital_bases(
     layout: Layout,
 ) -> tuple[OrbitalBasis, ...]:
     """The bases at fractional `kpoints` that are worked on together, on the density's grid."""
-    sets = [plane_waves_of(density.cell, ecut, density.shape, real, kpoint) for kpoint in kpoints]
+    sets = [density.within(ecut, density.shape, real, kpoint) for kpoint in kpoints]
     parts = [
         layout.row_parts(bands, pw.size, pw.dtype().itemsize, spins * len(sets)) for pw in sets
     ]

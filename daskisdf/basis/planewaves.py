@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,9 @@ class PlaneWaves:
     `real` one are half of them, as pairs of reals, scaled by sqrt(2) but for G = 0. Either way the
     dot product of two functions' coefficients is the mean of their product over the cell. The
     order of the waves does not depend on the grid. Sets of functions have one in each row.
+
+    While a cell is strained the Miller indices stay, which keeps the energy smooth. The cutoff then
+    holds in the `unstrained` lattice.
     """
 
     lattice: tuple[float, ...]
@@ -29,13 +32,34 @@ class PlaneWaves:
     shape: Shape
     real: bool
     kpoint: tuple[float, ...] = (0.0, 0.0, 0.0)
+    unstrained: tuple[float, ...] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Workers rebuild the index arrays once instead of receiving them with every task.
-        return _shared, (self.lattice, self.cutoff, self.shape, self.real, self.kpoint)
+        return _shared, self._fields
 
     def on_grid(self, shape: Shape) -> "PlaneWaves":
-        return _shared(self.lattice, self.cutoff, shape, self.real, self.kpoint)
+        return self.within(self.cutoff, shape, self.real, self.kpoint)
+
+    def within(
+        self, cutoff: float, shape: Shape, real: bool, kpoint: Any = (0.0, 0.0, 0.0)
+    ) -> "PlaneWaves":
+        """Other plane waves of the same cell, under the same strain."""
+        kpoint = tuple(map(float, kpoint))
+        return _shared(self.lattice, cutoff, shape, real, kpoint, self.unstrained)
+
+    def strained(self, cell: np.ndarray) -> "PlaneWaves":
+        """The same Miller indices in another `cell`."""
+        lattice, unstrained = tuple(cell.ravel().tolist()), self.unstrained or self.lattice
+        return _shared(lattice, *self._fields[1:-1], unstrained if unstrained != lattice else None)
+
+    @property
+    def _fields(self) -> tuple[Any, ...]:
+        return self.lattice, self.cutoff, self.shape, self.real, self.kpoint, self.unstrained
+
+    @cached_property
+    def unstrained_cell(self) -> np.ndarray:
+        return np.reshape(self.unstrained or self.lattice, (3, 3))
 
     @cached_property
     def cell(self) -> np.ndarray:
@@ -51,6 +75,8 @@ class PlaneWaves:
 
     @cached_property
     def miller(self) -> np.ndarray:
+        if self.unstrained:
+            return self.strained(self.unstrained_cell).miller
         reach = sphere_reach(self.cell, self.cutoff)
         axes = [
             np.arange(math.ceil(-extent - k), math.floor(extent - k) + 1)
@@ -96,6 +122,12 @@ class PlaneWaves:
     def per_coefficient(self, of_waves: np.ndarray) -> np.ndarray:
         return np.repeat(of_waves, self.per_wave, axis=-1)
 
+    def directional_sum(self, weights: np.ndarray) -> np.ndarray:
+        """The 3 x 3 sum of w u u, for one weight w per coefficient and the unit vectors u of k+G."""
+        squares = np.where(self.lengths > 0, self.lengths**2, np.inf)
+        by_wave = weights.reshape(-1, self.per_wave).sum(axis=1) / squares
+        return (self.vectors.T * by_wave) @ self.vectors
+
     def among(self, fewer: "PlaneWaves") -> np.ndarray:
         """Whether each coefficient is one of those of a lower cutoff."""
         return _among(self, fewer)
@@ -113,6 +145,8 @@ class PlaneWaves:
 
     @cached_property
     def plan(self) -> Plan:
+        if self.unstrained:
+            return self.strained(self.unstrained_cell).plan
         return Plan(self.miller, self.scale, self.shape, self.real)
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
@@ -176,13 +210,18 @@ def _among(more: PlaneWaves, fewer: PlaneWaves) -> np.ndarray:
     return more.per_coefficient(np.isin(*keys))
 
 
-@lru_cache(maxsize=4096)
-def _shared(*fields: Any) -> PlaneWaves:
-    return PlaneWaves(*fields)
+def _shared(lattice: tuple[float, ...], *fields: Any) -> PlaneWaves:
+    return _of_lattice(lattice)(*fields)
+
+
+@lru_cache(maxsize=4)  # a cell that moves must not fill the memory
+def _of_lattice(lattice: tuple[float, ...]) -> Callable[..., PlaneWaves]:
+    return lru_cache(maxsize=4096)(partial(PlaneWaves, lattice))
 
 
 def plane_waves_of(
     cell: np.ndarray, cutoff: float, shape: Shape, real: bool, kpoint: Any = (0.0, 0.0, 0.0)
 ) -> PlaneWaves:
     """The `PlaneWaves` of a cell in bohr, at a fractional k-point. Equal ones are one object."""
-    return _shared(tuple(cell.ravel().tolist()), cutoff, shape, real, tuple(map(float, kpoint)))
+    lattice = tuple(cell.ravel().tolist())
+    return _shared(lattice, cutoff, shape, real, tuple(map(float, kpoint)), None)

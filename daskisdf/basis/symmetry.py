@@ -60,13 +60,27 @@ class Symmetry:
         """The average over the group of one number, or one Cartesian vector, per atom."""
         if len(self) == 1:
             return values
-        sites, cell, total = structure.fractional, structure.cell, np.zeros_like(values)
-        for rotation, translation in zip(self.rotations, self.translations, strict=True):
+        sites, total = structure.fractional, np.zeros_like(values)
+        operations = (self.rotations, self.translations, self._turns(structure.cell))
+        for rotation, translation, turn in zip(*operations, strict=True):
             offsets = (sites @ rotation.T + translation)[:, None] - sites
             images = abs(offsets - offsets.round()).sum(axis=2).argmin(axis=1)
-            turn = np.linalg.solve(cell, rotation.T @ cell)
             total[images] += values @ turn if values.ndim == 2 else values
         return total / len(self)
+
+    def of_tensor(self, cell: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+        """The symmetric part of a Cartesian 3 x 3 tensor, averaged over the group."""
+        turns = self._turns(cell)
+        return (turns.mT @ (tensor + tensor.T) @ turns).mean(axis=0) / 2
+
+    def keeping(self, cell: np.ndarray) -> "Symmetry":
+        """The operations that turn the lattice of `cell` into itself without distortion."""
+        turns = self._turns(cell)
+        misses = abs(cell @ (turns @ turns.mT - np.eye(3))).max(axis=(1, 2))
+        return self if (kept := misses < 4 * PRECISION).all() else self.subgroup(kept)
+
+    def _turns(self, cell: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(cell, self.rotations.mT @ cell)
 
     def allows_forces(self, structure: Structure) -> bool:
         anyhow = np.random.default_rng(0).normal(size=(len(structure), 3))
@@ -154,6 +168,13 @@ def rotated(
     phases = found * np.exp(2j * np.pi * (vectors @ translation))
     result = coefficients.take(places, axis=1) * phases.astype(coefficients.dtype)
     return result if sign == 1 else result.conj()
+
+
+def in_plane_waves(coefficients: np.ndarray, source: PlaneWaves, target: PlaneWaves) -> np.ndarray:
+    """The coefficients by Miller index in `target`, which is real if `source` is; new ones are 0."""
+    places, found = _places(source.miller @ MILLER_KEY, target.miller @ MILLER_KEY)
+    waves = source.as_complex(np.ascontiguousarray(coefficients)).take(places, axis=1)
+    return target.from_complex(waves * found)
 
 
 @lru_cache(maxsize=4)

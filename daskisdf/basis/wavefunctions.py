@@ -13,7 +13,7 @@ from daskisdf.basis.basis import Basis, OrbitalBasis
 from daskisdf.basis.density import Density
 from daskisdf.basis.grid import Shape
 from daskisdf.basis.planewaves import PlaneWaves
-from daskisdf.basis.symmetry import rotated
+from daskisdf.basis.symmetry import in_plane_waves, rotated
 from daskisdf.errors import InputError
 from daskisdf.parallel.algebra import orthonormalize, with_precision
 from daskisdf.parallel.execution import evaluate
@@ -171,6 +171,14 @@ class Wavefunctions:
             arrays.append((by_row(turned, at_k.chunks), source.occupations, source.eigenvalues))
         return Wavefunctions.of(basis, self.bands, *zip(*evaluate(arrays), strict=True))
 
+    def in_basis(self, basis: Basis) -> "Wavefunctions":
+        """With each coefficient at the same Miller index in another basis on the same k-points."""
+        pairs = list(zip(self, basis.orbitals * basis.spins, strict=True))
+        arrays = [_carried(each, at_k) for each, at_k in pairs]
+        if any(new is not each.coefficients for new, each in zip(arrays, self, strict=True)):
+            arrays = evaluate(arrays)
+        return Wavefunctions.of(basis, self.bands, arrays, self.occupations, self.eigenvalues)
+
     def density(self) -> Density:
         pw = self.basis.density
         coefficients = pw.from_grid(self.density_on_grid(pw.shape))
@@ -184,6 +192,15 @@ class Wavefunctions:
         for of_spin, electrons in zip(values, self.electrons_by_spin, strict=True):
             of_spin *= electrons / (of_spin.mean() * self.basis.density.volume) if electrons else 0
         return values
+
+
+def _carried(orbitals: Orbitals, basis: OrbitalBasis) -> da.Array:
+    source, target = orbitals.plane_waves, basis.plane_waves
+    if orbitals.basis.chunks == basis.chunks and np.array_equal(source.miller, target.miller):
+        return orbitals.coefficients
+    arguments = (by_band(orbitals.coefficients), source, target)
+    moved = map_blocks("change-basis", in_plane_waves, *arguments, columns=target.size)
+    return orthonormalize(by_row(moved, basis.chunks))
 
 
 def load_functions(basis: Basis, name: str, saved: Mapping[str, Any]) -> list[da.Array]:

@@ -14,7 +14,7 @@ from daskisdf.io.atoms import results_of
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.progress import StepProgress
 from daskisdf.scf.result import ExchangeReport, Result
-from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
+from daskisdf.units import BOHR, FEMTOSECOND, GIGAPASCAL, HARTREE
 
 _EIGENVALUES_IN_A_LINE = 8
 _KPOINTS_IN_TEXT = 4
@@ -27,7 +27,8 @@ def outcome_section(outcome: Outcome, tally: Tally, wall: float) -> Section:
         section += _exchange(result.exchange)
         if outcome.kind != "md":
             section += _symmetry(result)
-            section += _eigenvalues(result) + _forces(outcome.atoms, result) + _energies(result)
+            section += _eigenvalues(result) + _forces(outcome.atoms, result)
+            section += _stress(result) + _energies(result)
         seconds = seconds or result.seconds
     if outcome.last:
         section += _last_step(outcome, outcome.last)
@@ -137,6 +138,18 @@ def _forces(atoms: Atoms, result: Result) -> Section:
         "\n".join(lines),
         _atoms_data(atoms) | {"forces_eV_per_A": forces, "atomic_moments": result.atomic_moments},
     )
+
+
+def _stress(result: Result) -> Section:
+    if result.stress is None:
+        return Section()
+    stress, pulay = result.stress / GIGAPASCAL, (result.pulay_stress or 0) / GIGAPASCAL
+    lines = ["\nStress in GPa; tension is positive, as in ASE and unlike pw.x"]
+    lines += ["  " + "".join(f" {x:z11.4f}" for x in row) for row in stress]
+    pressure = -stress.trace() / 3
+    lines.append(f"  pressure {pressure:z.4f}, too low by a Pulay stress of about {pulay:.2g}")
+    data = {"stress_eV_per_A3": results_of(result)["stress"], "pressure_GPa": pressure}
+    return Section("\n".join(lines), data | {"pulay_stress_GPa": pulay})
 
 
 def _energies(result: Result) -> Section:

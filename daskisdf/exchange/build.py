@@ -53,6 +53,9 @@ class ExchangeMethod(Protocol):
     def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
         """K times `psi`. Unless it `may_be_last` in the SCF, its energy can be rough."""
 
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        """The 3 x 3 stress in Ha/bohr^3, before any average over the group."""
+
     def finish(self) -> tuple[float, dict[str, Any]]:
         """End an SCF: the correction to the last build's energy, and its fields of the report."""
 

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from daskisdf.basis.basis import Basis
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.exchange.build import Build, ExchangeMethod, SpinFit
@@ -64,6 +66,11 @@ class Exchange:
         with self._timer("exchange"):
             self._method = self._method or self._choose(psi)
             return self._method.build(psi, may_be_last)
+
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        """In Ha/bohr^3, and not symmetrised."""
+        self._method = self._method or self._choose(psi)
+        return self._method.stress(psi)
 
     def finish(self) -> tuple[float, dict[str, Any]]:
         """End an SCF: the correction to the last build's energy, and the fields of the report."""

@@ -16,7 +16,7 @@ from ducc0.fft import c2c
 from daskisdf.basis.basis import Basis
 from daskisdf.basis.density import Density
 from daskisdf.basis.grid import Shape, fast_grid, highest_cutoff
-from daskisdf.basis.planewaves import PlaneWaves, plane_waves_of
+from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential, local_operators
 from daskisdf.hamiltonian.operator import Operator
@@ -144,9 +144,9 @@ def _coarse_waves(potential: Potential, basis: Basis) -> PlaneWaves:
     trials, sizes = np.linspace(least, most, 12), abs(potential.coefficients * density).sum(axis=0)
     allowed = COARSE.tail * density[:, fine.kinetic == 0].sum()
     needed = next((x for x in trials if sizes[fine.kinetic > x].sum() < allowed), most)
-    shape = fast_grid(fine.cell, needed, any_centre=not basis.mesh.is_gamma)
-    cutoff = max(needed, highest_cutoff(fine.cell, shape, not basis.mesh.is_gamma))
-    return plane_waves_of(fine.cell, float(min(cutoff, fine.cutoff)), shape, real=True)
+    shape = fast_grid(cell := fine.unstrained_cell, needed, any_centre=not basis.mesh.is_gamma)
+    cutoff = max(needed, highest_cutoff(cell, shape, not basis.mesh.is_gamma))
+    return fine.within(float(min(cutoff, fine.cutoff)), shape, real=True)
 
 
 def _slater(density: np.ndarray) -> np.ndarray:

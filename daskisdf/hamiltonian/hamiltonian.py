@@ -109,6 +109,11 @@ class Hamiltonian:
         forces = [term.forces(self.potential.density) for term in self.density_terms]
         return np.asarray(sum(forces + [term.forces(psi) for term in self.orbital_terms]))
 
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        """That of each term but exact exchange, in Ha/bohr^3, if the potential is that of `psi`."""
+        stresses = [term.stress(self.potential.density) for term in self.density_terms]
+        return np.sum(stresses + [term.stress(psi) for term in self.orbital_terms], axis=0)
+
 
 def local_operators(on_grid: np.ndarray, bases: Sequence[OrbitalBasis]) -> list[Operator]:
     """Multiplication by each spin's potential `on_grid`, over k-points within spins."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from daskisdf.errors import InputError
 from daskisdf.io.structures import check_atoms
@@ -30,7 +31,10 @@ def results_of(result: Result) -> dict[str, Any]:
     """The result in eV and angstrom, under ASE's names wherever it has one."""
     terms = dict(result.energy_terms)
     terms.setdefault("exact_exchange", 0.0)
-    return {
+    stress = {}
+    if result.stress is not None:
+        stress["stress"] = full_3x3_to_voigt_6_stress(result.stress) * (HARTREE / BOHR**3)
+    return stress | {
         "energy": float(result.zero_smearing_energy * HARTREE),
         "free_energy": float(result.free_energy * HARTREE),
         "forces": result.reported_forces * (HARTREE / BOHR),

@@ -76,7 +76,7 @@ class FrozenHamiltonian:
             psi = psi.unfolded(basis := basis.on_mesh(basis.mesh.halved, psi.bands))
             interaction = interaction_of(basis, setup.functional, setup.settings, exchange_cutoff)
             # The grid of a run at the Gamma point may be too tight for the waves of another point.
-            least = fast_grid(structure.cell, setup.settings.ecut, any_centre=True)
+            least = fast_grid(basis.density.unstrained_cell, setup.settings.ecut, any_centre=True)
             n1, n2, n3 = map(max, interaction.pairs.shape, least)
             interaction = replace(interaction, pairs=interaction.pairs.on_grid((n1, n2, n3)))
             self._exchanges = [FrozenExchange(x, interaction, basis.layout) for x in psi.by_spin()]

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from daskisdf.basis.density import Density
+from daskisdf.basis.grid import smallest_grid
 from daskisdf.basis.kpoints import KPoints
+from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.errors import ConvergenceError
 from daskisdf.exchange.exchange import Exchange
+from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.workers import using_threads
-from daskisdf.progress import Observer
+from daskisdf.progress import Observer, Timer
 from daskisdf.pseudo import PseudoSource, find_sources
 from daskisdf.scf.calculation import Calculation, Converged
 from daskisdf.scf.degeneracy import BrokenSymmetryError
@@ -22,7 +25,7 @@ from daskisdf.scf.extrapolation import Frame, History
 from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
 from daskisdf.scf.loop import Iteration
 from daskisdf.scf.monitor import Monitor, StalledError
-from daskisdf.scf.outcome import occupation_warning, result_of
+from daskisdf.scf.outcome import occupation_warning, pulay_warning, result_of, with_stress
 from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import Sizes, default_tolerance, mesh_of, plan, require_memory, saved_mesh
@@ -38,7 +41,8 @@ class BornOppenheimer:
     """A `Calculation` for each set of positions, started from those before it.
 
     With `trajectory`, the positions come in equal time steps, the rank never changes, and there is
-    no symmetry. Otherwise each calculation has that of its own positions.
+    no symmetry. Otherwise each calculation has that of its own positions. `structure` has the last
+    cell, which may be a strained one of that in which the plane waves were chosen.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class BornOppenheimer:
         sizes: Sizes | None = None,
     ) -> None:
         settings = settings.replace(symmetry=False) if trajectory else settings
-        self.structure, self.settings = structure, settings
+        self.structure, self.settings, self._first = structure, settings, structure
         self.sources = dict(sources or find_sources(structure.species, settings))
         sizes = sizes or plan(structure, settings, self.sources)
         require_memory(sizes)
@@ -64,7 +68,8 @@ class BornOppenheimer:
         self._check: Check | None = None
         self._guide: BornOppenheimer | None = None
         self._running: Calculation | None = None
-        self._warned, self._asked_symmetry = False, settings.symmetry
+        self._warned = self._warned_of_pulay = False
+        self._asked_symmetry = settings.symmetry
 
     def semilocal(self) -> "BornOppenheimer":
         """The surface of the inner force of multiple time steps."""
@@ -75,35 +80,66 @@ class BornOppenheimer:
             omega=None,
             dispersion_scale=functional.d2_scale if self.settings.dispersion else None,
         )
-        return BornOppenheimer(
-            self.structure,
+        surface = BornOppenheimer(
+            self._first.strained(self._unstrained),
             settings,
             sources=self.sources,
             observer=self._observer,
             trajectory=self._trajectory,
             sizes=self.setup.sizes,  # with the same buffer bands, its orbitals can guide ours
         )
+        surface._first = self._first
+        surface._strain(self.structure.cell)
+        return surface
 
     def guide_with(self, semilocal: "BornOppenheimer") -> None:
         """Start from the orbitals of `semilocal`, whenever it has just been at the same place."""
         self._guide = semilocal
 
-    def evaluate(self, positions: np.ndarray) -> Result:
-        """The ground state at `positions`, in bohr."""
-        structure = self.structure.moved_to(positions)
+    def evaluate(
+        self, positions: np.ndarray, cell: np.ndarray | None = None, *, stress: bool = False
+    ) -> Result:
+        """The ground state at `positions` in `cell`, by default the last one, both in bohr.
+
+        The plane waves keep their Miller indices, so the stress is the energy's derivative.
+        """
         with using_threads(self.settings.threads), one_blas_thread():
-            number, mesh = mesh_of(structure, self.settings)
+            if cell is not None:
+                self._strain(cell)
+            structure = self.structure.moved_to(positions)
+            number, mesh = mesh_of(structure, self.settings, self._unstrained)
             self._use(mesh)
             self.setup.sizes = replace(self.setup.sizes, space_group=number)
             try:
-                return self._evaluate(structure)
+                return self._evaluate(structure, stress or self.settings.stress)
             except BrokenSymmetryError:
                 logger.warning(
                     "A degenerate level is partly filled, and the electrons have less symmetry "
                     "than the atoms. Starting afresh with symmetry=false."
                 )
                 self.settings, self.history = self.settings.replace(symmetry=False), History()
-        return self.evaluate(positions)
+        return self.evaluate(positions, stress=stress)
+
+    def renew_basis(self, cell: np.ndarray) -> None:
+        """Go over to `cell` with the plane waves and the grid of its own, and the last orbitals."""
+        if np.array_equal(cell, self._unstrained):
+            self._strain(cell)
+            return
+        with using_threads(self.settings.threads), one_blas_thread():
+            mesh = self.setup.basis.mesh
+            self._use(mesh := replace(mesh, symmetry=mesh.symmetry.keeping(cell)))
+            self._set_up(cell, cell, mesh)
+            self.history = History(self.history.frames[:1]).in_basis(self.setup.basis)
+        self._exchange = {}  # its cutoff and points belong to the old grid
+
+    def with_stress(self, result: Result) -> Result:
+        """The `result` of the last `evaluate`, with the stress."""
+        frame, setup = self.history.frames[0], self.setup
+        structure, timer = self.structure.moved_to(frame.positions), Timer()
+        with using_threads(self.settings.threads), one_blas_thread():
+            hamiltonian = setup.hamiltonian(structure).at(frame.psi.density())
+            exchange = self._new_exchange(structure, timer)
+            return self._with_stress(result, hamiltonian, frame.psi, exchange)
 
     def snapshot(self, unfinished: bool = False) -> dict[str, Any]:
         """All that `restore` needs. With `unfinished`, an SCF that was interrupted counts too."""
@@ -115,6 +151,9 @@ class BornOppenheimer:
         if len(symmetry := self.setup.basis.mesh.symmetry) > 1:
             choices["symmetry_rotations"] = symmetry.rotations
             choices["symmetry_translations"] = symmetry.translations
+        cells = {"cell": self.structure.cell, "unstrained_cell": self._unstrained}
+        if any((each != self._first.cell).any() for each in cells.values()):
+            choices |= cells
         if self.settings.symmetry != self._asked_symmetry:
             choices["symmetry_broken"] = True
         return history.saved() | choices | (self._check.saved() if self._check else {})
@@ -122,28 +161,57 @@ class BornOppenheimer:
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         if snapshot.get("symmetry_broken"):
             self.settings = self.settings.replace(symmetry=False)
-        self._use(saved_mesh(self.settings, snapshot))
-        self.history, self._check = History.load(self.setup, snapshot), Check.load(snapshot)
+        cells = (np.array(snapshot.get(x, self._first.cell)) for x in ("unstrained_cell", "cell"))
+        with using_threads(self.settings.threads):
+            self._set_up(next(cells), next(cells), saved_mesh(self.settings, snapshot))
+        self.history = History.load(self.setup, snapshot)
+        self._check = Check.load(snapshot, self.structure)
         self._exchange = {
             name.removeprefix("exchange_"): value
             for name, value in snapshot.items()
             if name.startswith("exchange_")
         }
 
+    @property
+    def _unstrained(self) -> np.ndarray:
+        return self.setup.basis.density.unstrained_cell
+
+    def _set_up(self, unstrained: np.ndarray, cell: np.ndarray, mesh: KPoints) -> None:
+        """Take the plane waves of the cell `unstrained` at the points of `mesh`, in `cell`."""
+        setup, structure = self.setup, self._first.strained(unstrained)
+        if (unstrained != self._unstrained).any() or mesh != setup.basis.mesh:
+            settings, cutoff = self.settings, setup.basis.density.cutoff
+            if settings.grid and np.less(settings.grid, smallest_grid(unstrained, cutoff)).any():
+                logger.warning("The cell has outgrown the grid that was set, and gets its own.")
+                settings = settings.replace(grid=None)
+            sizes = plan(structure, settings, self.sources, mesh)
+            require_memory(sizes)
+            setup = Setup(structure, settings, self.sources, sizes)
+        self.structure, self.setup = self._first.strained(cell), setup.strained(cell)
+        self._running = None
+
+    def _strain(self, cell: np.ndarray) -> None:
+        if np.array_equal(cell, self.structure.cell):
+            return
+        deformation = np.linalg.solve(self.structure.cell, cell)
+        self._set_up(self._unstrained, np.array(cell, float), self.setup.basis.mesh)
+        self.history = self.history.in_basis(self.setup.basis)
+        for name in self._exchange.keys() & {"centres", "atoms"}:
+            self._exchange[name] = self._exchange[name] @ deformation
+
     def _use(self, mesh: KPoints) -> None:
         """Go over to the irreducible points of `mesh`, with the last orbitals."""
         if mesh.symmetry.is_like(self.setup.basis.mesh.symmetry):
             return
-        sizes = plan(self.structure, self.settings, self.sources, mesh)
-        require_memory(sizes)
-        setup = Setup(self.structure, self.settings, self.sources, sizes)
-        self.history = History(tuple(x.unfolded(setup.basis) for x in self.history.frames[:1]))
+        self._set_up(self._unstrained, self.structure.cell, mesh)
+        self.history = History(tuple(x.unfolded(self.setup.basis) for x in self.history.frames[:1]))
         self._exchange = {name: x for name, x in self._exchange.items() if name == "cutoff"}
-        self.setup, self._running = setup, None
 
-    def _evaluate(self, structure: Structure) -> Result:
+    def _evaluate(self, structure: Structure, stress: bool) -> Result:
         positions, history = structure.positions, self.history
         guide = self._guide.history.at(positions) if self._guide else None
+        if guide and guide.psi.basis.density != self.setup.basis.density:
+            guide = None
         start = history.predict(positions, guide, self._trajectory)
         try:
             calculation, converged, result = self._solve(structure, start)
@@ -155,13 +223,17 @@ class BornOppenheimer:
             calculation, converged, result = self._solve(structure, None)
         check, doubt = self._check if start else None, False
         if start and history.frames:
-            check = check or Check(history.frames[0].positions)
+            check = check or Check.at(structure.moved_to(history.frames[0].positions))
             check, doubt = check.after(calculation, converged.state, result, self._trajectory)
         if doubt and (lower := self._lower_from_cold(structure, result)):
             (calculation, converged, result), history, check = lower, History(), None
         if not self._warned and (text := occupation_warning(calculation, converged, not start)):
             logger.warning(text)
             self._warned = True
+        if stress:
+            with calculation.monitor.timer("stress"):
+                parts = (converged.hamiltonian, converged.psi, calculation.exchange)
+                result = self._with_stress(result, *parts)
         frame, state = self._frame(structure, converged.state), converged.state
         # K psi holds the model's defect or not, so all frames must come from one inner loop.
         usual = state.mixed != bool(self.setup.sizes.past_steps)
@@ -170,25 +242,33 @@ class BornOppenheimer:
             frame = replace(frame, k_psi=evaluate(list(k_psi)))
         self.history = history.after(frame, guide)
         self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
-        self._check, self._running = check, None
+        self._check, self._running = check or Check.at(structure), None
         return result
+
+    def _with_stress(
+        self, result: Result, hamiltonian: Hamiltonian, psi: Wavefunctions, exchange: Exchange | None
+    ) -> Result:
+        result = with_stress(result, hamiltonian, psi, exchange)
+        if not self._warned_of_pulay and (text := pulay_warning(result)):
+            logger.warning(text)
+            self._warned_of_pulay = True
+        return result
+
+    def _new_exchange(self, structure: Structure, timer: Timer) -> Exchange | None:
+        setup = self.setup
+        if not setup.functional.exact_fraction:
+            return None
+        rest = (setup.sizes.exchange, structure, timer, self._trajectory, self._exchange)
+        return Exchange(setup.basis, setup.functional, self.settings, *rest)
 
     def _solve(
         self, structure: Structure, start: Frame | None
     ) -> tuple[Calculation, Converged, Result]:
-        setup, settings, atoms, exchange = self.setup, self.settings, len(structure), None
+        setup, settings, atoms = self.setup, self.settings, len(structure)
         tolerance = settings.tolerance or default_tolerance(atoms)
         monitor = Monitor(settings, atoms, tolerance, self._observer)
         with monitor.timer("setup"):
-            if setup.functional.exact_fraction:
-                rest = (
-                    setup.sizes.exchange,
-                    structure,
-                    monitor.timer,
-                    self._trajectory,
-                    self._exchange,
-                )
-                exchange = Exchange(setup.basis, setup.functional, settings, *rest)
+            exchange = self._new_exchange(structure, monitor.timer)
             calculation = Calculation(setup, structure, exchange, monitor, self._trajectory)
             self._running = calculation
             converged = calculation.run(self._guess(structure, start))

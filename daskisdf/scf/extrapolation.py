@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 
 from daskisdf.basis.basis import Basis
+from daskisdf.basis.symmetry import in_plane_waves
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, load_functions
 from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate_together
@@ -25,6 +26,7 @@ class ExtrapolationOptions:
     depth: int = 4  # frames that are kept
     on_track: float = 0.3  # of the step, by which the predictor may miss positions of a trajectory
     too_far: float = 1.5  # old orbitals are a worse start than the atoms' beyond this, in bohr
+    too_strained: float = 0.2  # and beyond this change of any length in the cell
 
 
 EXTRAPOLATION = ExtrapolationOptions()
@@ -71,6 +73,18 @@ class Frame:
         deformation = basis.mesh.symmetry.of_fields(basis.density, self.deformation)
         return Frame(self.positions, self.psi.unfolded(basis), deformation, self.cold)
 
+    def in_basis(self, basis: Basis) -> "Frame":
+        """The same at another cutoff, grid or cell, on the same irreducible k-points."""
+        old, new, psi = self.psi.basis.density, basis.density, self.psi.in_basis(basis)
+        positions = self.positions
+        if old.lattice != new.lattice:
+            positions = positions @ np.linalg.solve(old.cell, new.cell)
+        deformation = self.deformation * (old.volume / new.volume)
+        if old.miller is not new.miller:
+            deformation = in_plane_waves(deformation, old, new)
+        same = all(a is b for a, b in zip(psi.coefficients, self.psi.coefficients, strict=True))
+        return Frame(positions, psi, deformation, self.cold, self.k_psi if same else None)
+
     def distance(self, positions: np.ndarray) -> float:
         """The longest move of an atom from here, in bohr."""
         return float(np.linalg.norm(self.positions - positions, axis=1).max())
@@ -102,6 +116,14 @@ class History:
             for age, frame in enumerate(frames):
                 values |= frame.saved(f"{name}{age}")
         return values
+
+    def in_basis(self, basis: Basis) -> "History":
+        """The same at another cutoff, grid or cell; nothing if the cell is far from the last."""
+        for frame in self.frames[:1]:
+            deformation = np.linalg.solve(frame.psi.basis.density.cell, basis.density.cell)
+            if abs(np.linalg.svdvals(deformation) - 1).max() > EXTRAPOLATION.too_strained:
+                return History()
+        return History(*(tuple(x.in_basis(basis) for x in xs) for xs in (self.frames, self.guides)))
 
     def at(self, positions: np.ndarray) -> Frame | None:
         return self.frames[0] if self.frames and self.frames[0].is_at(positions) else None

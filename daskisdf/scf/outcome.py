@@ -1,15 +1,23 @@
-"""The energy, forces and eigenvalues of a converged SCF."""
+"""The energy, forces, stress and eigenvalues of a converged SCF."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from daskisdf.basis.wavefunctions import Wavefunctions
+from daskisdf.exchange.exchange import Exchange
+from daskisdf.hamiltonian.hamiltonian import Hamiltonian
+from daskisdf.hamiltonian.terms.kinetic import pulay_stress
 from daskisdf.scf.calculation import Calculation, Converged
 from daskisdf.scf.degeneracy import has_open_level
 from daskisdf.scf.gap import gap_of
 from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
+from daskisdf.units import GIGAPASCAL
 
 _EMPTY_ENOUGH = 1e-3
 _OVERLAP = 1e-5
+_LARGE_PULAY = 0.5 * GIGAPASCAL  # shrinks silicon by half a percent of its volume
 
 
 def result_of(calculation: Calculation, converged: Converged) -> Result:
@@ -68,6 +76,24 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
         semilocal_iterations=monitor.stages.count("semilocal"),
         exchange_builds=monitor.builds,
         seconds=monitor.timer.seconds,
+    )
+
+
+def with_stress(
+    result: Result, hamiltonian: Hamiltonian, psi: Wavefunctions, exchange: Exchange | None
+) -> Result:
+    """`result` with the stress of its orbitals `psi`, whose potential `hamiltonian` has."""
+    stress = hamiltonian.stress(psi) + (exchange.stress(psi) if exchange else 0)
+    stress = psi.basis.mesh.symmetry.of_tensor(psi.basis.density.cell, stress)
+    return replace(result, stress=stress, pulay_stress=pulay_stress(psi))
+
+
+def pulay_warning(result: Result) -> str:
+    if (result.pulay_stress or 0) < _LARGE_PULAY:
+        return ""
+    return (
+        f"The cutoff leaves a Pulay stress of about {(result.pulay_stress or 0) / GIGAPASCAL:.2g} "
+        "GPa: the pressure is too low by that much, and a free cell ends too small. Raise ecut."
     )
 
 

@@ -32,7 +32,8 @@ class Result:
     with it, and hold no k-point weight. `density` is indexed by spin and the three axes of the
     grid. `forces` are minus the gradient of the energy. A held magnetization gives two
     `fermi_levels`. Moments are in Bohr magnetons. `kpoints` has one of each k and -k, unfolded from
-    the `irreducible_kpoints`. A store of the first release lacks the fields that have a default.
+    the `irreducible_kpoints`. The 3 x 3 `stress` has ASE's sign, and the cutoff leaves it too
+    tensile by about `pulay_stress`. An older store lacks the fields that have a default.
     """
 
     free_energy: float
@@ -59,6 +60,8 @@ class Result:
     atomic_moments: np.ndarray | None = None
     space_group: int | None = None
     irreducible_kpoints: int | None = None
+    stress: np.ndarray | None = None
+    pulay_stress: float | None = None
 
     @property
     def reported_forces(self) -> np.ndarray:

@@ -32,12 +32,14 @@ class Setup:
         settings: Settings,
         sources: Mapping[str, PseudoSource],
         sizes: Sizes,
+        basis: Basis | None = None,
     ) -> None:
+        self._structure, self._sources = structure, sources
         self.settings, self.sizes, self.functional = settings, sizes, functional_for(settings)
         self.pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
         cutoff, pseudos = settings.density_cutoff or 4 * settings.ecut, self.pseudos.items()
-        pw = plane_waves_of(structure.cell, cutoff, sizes.grid, real=True)
-        self.basis = Basis.of(
+        pw = basis.density if basis else plane_waves_of(structure.cell, cutoff, sizes.grid, True)
+        self.basis = basis or Basis.of(
             pw, settings.ecut, sizes.mesh, sizes.spins, sizes.bands, sizes.real_orbitals
         )
         self.charges = np.array([self.pseudos[symbol].valence for symbol in structure.symbols])
@@ -45,6 +47,13 @@ class Setup:
         self._potentials = AtomicSum(pw, {symbol: pseudo.local for symbol, pseudo in pseudos})
         cores = {symbol: pseudo.core_density for symbol, pseudo in pseudos if pseudo.has_core}
         self._cores = AtomicSum(pw, cores) if cores else None
+
+    def strained(self, cell: np.ndarray) -> "Setup":
+        """With the same Miller indices in another `cell`."""
+        if np.array_equal(cell, self._structure.cell):
+            return self
+        rest = (self.settings, self._sources, self.sizes, self.basis.strained(cell))
+        return Setup(self._structure.strained(cell), *rest)
 
     def hamiltonian(self, structure: Structure) -> Hamiltonian:
         """Every term but exact exchange, at the positions of `structure`."""

@@ -78,7 +78,7 @@ def plan(
     if settings.orbitals == "real" and not mesh.is_gamma:
         raise InputError('Orbitals are real only at the Gamma point. Use orbitals = "auto".')
     real = mesh.is_gamma and settings.orbitals != "complex"
-    grid = _grid(structure, settings)
+    grid = grid_of(structure, settings)
     spins = 2 if settings.magnetization is not None or structure.moments.any() else 1
     scheme = _scheme(structure, settings, pseudos, spins)
     fullest = max(scheme.electrons) / (1 if len(scheme.electrons) == 2 else 2)
@@ -125,14 +125,21 @@ def plan(
     )
 
 
-def mesh_of(structure: Structure, settings: Settings) -> tuple[int | None, KPoints]:
-    """The number of the space group, and the k-points with as much of it as they use."""
+def mesh_of(
+    structure: Structure, settings: Settings, unstrained: np.ndarray | None = None
+) -> tuple[int | None, KPoints]:
+    """The number of the space group, and the k-points with as much of it as they use.
+
+    The plane waves of an `unstrained` cell have no more symmetry than its lattice.
+    """
     mesh = (settings.kpts, settings.kpts_shift)
     if len(structure) > _SLOW_SEARCH and (KPoints(*mesh).is_gamma or not settings.symmetry):
         return None, KPoints(*mesh)
     number, crystal = space_group(structure)
     if not settings.symmetry:
         return number, KPoints(*mesh)
+    if unstrained is not None and not np.array_equal(unstrained, structure.cell):
+        crystal = crystal.keeping(unstrained)
     hybrid = functional_for(settings).exact_fraction
     return number, KPoints.reduced(*mesh, (hybrid and settings.qpts) or settings.kpts, crystal)
 
@@ -177,7 +184,8 @@ def _algorithms(
     return min(needs, key=lambda need: max(need[1], total_memory()))
 
 
-def _grid(structure: Structure, settings: Settings) -> Shape:
+def grid_of(structure: Structure, settings: Settings) -> Shape:
+    """The FFT grid of the density."""
     cutoff = settings.density_cutoff or 4 * settings.ecut
     needed = float(np.prod(2 * sphere_reach(structure.cell, cutoff)))
     points = max(needed, math.prod(settings.grid or ()))

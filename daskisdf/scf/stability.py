@@ -14,6 +14,7 @@ from daskisdf.scf.calculation import Calculation
 from daskisdf.scf.gap import GAP
 from daskisdf.scf.loop import Iteration
 from daskisdf.scf.result import Result
+from daskisdf.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ STABILITY = StabilityOptions()
 class Check:
     """The last check: its `positions`, and the `move` in bohr that the next one waits for.
 
+    The lattice vectors count as three more positions.
+
     `cleared_gap` is the narrowest semilocal gap, in Ha, at which a cold start was tried.
     """
 
@@ -42,12 +45,16 @@ class Check:
     cleared_gap: float = 1.0
 
     @classmethod
-    def load(cls, saved: Mapping[str, Any]) -> "Check | None":
+    def at(cls, structure: Structure) -> "Check":
+        return cls(np.vstack([structure.positions, structure.cell]))
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Any], structure: Structure) -> "Check | None":
         if "check_positions" not in saved:
             return None
-        return cls(
-            np.array(saved["check_positions"]), saved["check_move"], saved["check_cleared_gap"]
-        )
+        # Checkpoints up to format 2 lack the cell.
+        positions = np.vstack([saved["check_positions"], structure.cell])[: len(structure) + 3]
+        return cls(positions, saved["check_move"], saved["check_cleared_gap"])
 
     def saved(self) -> dict[str, Any]:
         return {f"check_{name}": value for name, value in vars(self).items()}
@@ -57,7 +64,7 @@ class Check:
     ) -> tuple["Check", bool]:
         """The check after a warm SCF, and whether a cold start should be tried."""
         structure, least = calculation.structure, STABILITY.moves[dynamics]
-        positions, initial = structure.positions, structure.moments
+        positions, initial = Check.at(structure).positions, structure.moments
         if np.linalg.norm(positions - self.positions, axis=1).max() < max(self.move, least):
             return self, False
         kept = np.sign(initial) * result.atomic_moments

@@ -43,6 +43,15 @@ _MIXING = Choice(
     aliases={"plain": "pulay", "diis": "pulay", "anderson": "pulay", "TF": "kerker"},
     nearest_to={"broyden": "pulay", "local-TF": "kerker"},
 )
+_BOUNDARY = Choice("periodic", "isolated", "slab")
+_DIVERGENCE = Choice(
+    "gygi-baldereschi",
+    "extrapolated",
+    "none",
+    "spherical",
+    "wigner-seitz",
+    aliases={"vcut_spherical": "spherical", "vcut_ws": "wigner-seitz"},
+)
 _EXCHANGE = Choice("auto", "isdf", "exact", aliases={"direct": "exact"})
 _WEIGHT = Choice("ssm", "sm", "scm", "sqm", "psm", "nao", otherwise=Number(most=16))
 _SmallEnergy = Annotated[float, Quantity(most=1, dimension="energy")]
@@ -79,6 +88,7 @@ class Settings(UserModel):
             "density_cutoff": "ecutrho",
             "exchange_cutoff": "ecutfock",
             "exchange_divergence": "exxdiv_treatment",
+            "boundary": "assume_isolated ldipol idipol dipfield",
             "pseudopotentials": "pseudo pseudos pseudo_dir setups",
             "bands": "nbnd",
             "smearing": "ismear occupations",
@@ -134,6 +144,11 @@ class Settings(UserModel):
     charge: Annotated[float, Number(-1e5, 1e5)] = Field(
         0.0, description="Charge of the cell; positive when electrons are missing."
     )
+    boundary: Annotated[str, _BOUNDARY] = Field(
+        "periodic",
+        description="Isolated for a molecule or ion, and slab for a sheet with vacuum along the "
+        "third axis: neither sees its images, and eigenvalues count from the vacuum level.",
+    )
     magnetization: Annotated[float, Number(-1e5, 1e5)] | None = Field(
         None,
         description="N(up) - N(down), held fixed. This, or initial moments on the atoms, "
@@ -166,9 +181,10 @@ class Settings(UserModel):
     exchange_cutoff: Annotated[float | str, Choice("auto", "full", otherwise=Cutoff())] = Field(
         "auto", description="Cutoff of the pair densities, from ecut to 4 x ecut, which is full."
     )
-    exchange_divergence: Annotated[str, Choice("gygi-baldereschi", "extrapolated", "none")] = Field(
+    exchange_divergence: Annotated[str, _DIVERGENCE] = Field(
         "gygi-baldereschi",
-        description="The G = 0 term of exchange; extrapolated is pw.x's x_gamma_extrapolation.",
+        description="The G = 0 term of exchange, or a truncated kernel; extrapolated is pw.x's "
+        "x_gamma_extrapolation. An open boundary has a kernel of its own, unless this is spherical.",
     )
     rank: Annotated[float | str, Choice("auto", otherwise=Number(most=1e4))] = Field(
         "auto",
@@ -191,6 +207,9 @@ class Settings(UserModel):
     )
     probes: Annotated[int, Count(0, 10**5)] = Field(
         64, description="Random probes that correct the ISDF energy; 0 leaves it uncorrected."
+    )
+    stress: Annotated[bool, Switch()] = Field(
+        False, description="Report the stress. The calculator computes it whenever it is asked."
     )
     tolerance: _SmallEnergy | None = Field(
         None,

@@ -12,6 +12,7 @@ from scipy.special import erfc, expit
 from daskisdf.errors import InputError
 from daskisdf.hamiltonian.terms.lattice_sums import (
     DECAY,
+    Sum,
     balanced_cutoff,
     compact,
     pair_sum,
@@ -65,8 +66,8 @@ def check_d2(symbols: Iterable[str]) -> None:
         )
 
 
-def d2(structure: Structure, s6: float) -> tuple[float, np.ndarray]:
-    """The energy in Ha and the forces in Ha/bohr.
+def d2(structure: Structure, s6: float) -> Sum:
+    """The energy, forces and stress.
 
     A pair's C6 is a product, so r^-6 has an Ewald sum (Karasawa and Goddard, J. Phys. Chem. 93,
     7320 (1989)). The pairs beyond REACH are then taken out again, as a continuum.
@@ -91,8 +92,10 @@ def d2(structure: Structure, s6: float) -> tuple[float, np.ndarray]:
         shape = (1 - 2 * b**2) * np.exp(-(b**2)) + 2 * np.sqrt(np.pi) * b**3 * erfc(b)
         return np.pi**1.5 * beta**3 / 3 * shape
 
-    near, near_forces = pair_sum(structure, cutoff, near_part)
-    far, far_forces = wave_sum(structure, strengths, 2 * beta * DECAY, smooth)
+    near, near_forces, near_stress = pair_sum(structure, cutoff, near_part)
+    far, far_forces, far_stress = wave_sum(structure, strengths, 2 * beta * DECAY, smooth)
     uniform = smooth(np.zeros(1))[0] - 4 * np.pi / (3 * REACH**3)
-    constant = uniform * strengths.sum() ** 2 / (2 * structure.volume) - beta**6 / 12 * c6.sum()
-    return float(-s6 * (near + far + constant)), -s6 * (near_forces + far_forces)
+    uniform *= strengths.sum() ** 2 / (2 * structure.volume)
+    energy = near + far + uniform - beta**6 / 12 * c6.sum()
+    stress = near_stress + far_stress - uniform / structure.volume * np.eye(3)
+    return float(-s6 * energy), -s6 * (near_forces + far_forces), -s6 * stress

@@ -5,6 +5,7 @@ from scipy.special import erfc
 
 from daskisdf.hamiltonian.terms.lattice_sums import (
     DECAY,
+    Sum,
     balanced_cutoff,
     compact,
     pair_sum,
@@ -18,8 +19,8 @@ class Ewald(IonicTerm):
     name = "ewald"
 
 
-def ewald(structure: Structure, charges: np.ndarray) -> tuple[float, np.ndarray]:
-    """The energy in Ha and the forces in Ha/bohr, for one charge on each atom."""
+def ewald(structure: Structure, charges: np.ndarray) -> Sum:
+    """The energy, forces and stress, for one charge on each atom."""
     structure, charges = compact(structure), np.asarray(charges, dtype=float)
     cutoff = balanced_cutoff(structure)
     beta = DECAY / cutoff
@@ -32,8 +33,9 @@ def ewald(structure: Structure, charges: np.ndarray) -> tuple[float, np.ndarray]
     def smooth(g2: np.ndarray) -> np.ndarray:
         return 4 * np.pi * np.exp(-g2 / (4 * beta**2)) / g2
 
-    near, near_forces = pair_sum(structure, cutoff, screened)
-    far, far_forces = wave_sum(structure, charges, 2 * beta * DECAY, smooth)
+    near, near_forces, near_stress = pair_sum(structure, cutoff, screened)
+    far, far_forces, far_stress = wave_sum(structure, charges, 2 * beta * DECAY, smooth)
     own = beta / np.sqrt(np.pi) * (charges @ charges)
     background = np.pi * charges.sum() ** 2 / (2 * structure.volume * beta**2)
-    return float(near + far - own - background), near_forces + far_forces
+    stress = near_stress + far_stress + background / structure.volume * np.eye(3)
+    return float(near + far - own - background), near_forces + far_forces, stress

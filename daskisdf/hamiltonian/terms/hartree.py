@@ -19,3 +19,8 @@ class Hartree(DensityTerm):
         pw, total = density.plane_waves, density.total
         potential = coulomb(pw) * total
         return pw.volume / 2 * float(potential @ total), potential
+
+    def stress(self, density: Density) -> np.ndarray:
+        pw = density.plane_waves
+        terms = coulomb(pw) * density.total**2
+        return pw.directional_sum(terms) - terms.sum() / 2 * np.eye(3)

@@ -6,12 +6,15 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 from scipy.spatial import KDTree
 
+from daskisdf.basis.atomic import log_slope
 from daskisdf.structure import Structure
 
 # Both halves are cut where their Gaussians have fallen to exp(-DECAY^2).
 DECAY = 5.6
 _PAIRS_IN_A_BATCH = 200_000
 
+# An energy in Ha, its forces in Ha/bohr and its stress in Ha/bohr^3.
+Sum = tuple[float, np.ndarray, np.ndarray]
 PairEnergy = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -27,8 +30,8 @@ def balanced_cutoff(structure: Structure) -> float:
     return structure.volume ** (1 / 3) * (8 / len(structure)) ** (1 / 6)
 
 
-def pair_sum(structure: Structure, cutoff: float, pair: PairEnergy) -> tuple[float, np.ndarray]:
-    """Energy and forces of all pairs within `cutoff` in a compact structure.
+def pair_sum(structure: Structure, cutoff: float, pair: PairEnergy) -> Sum:
+    """The sum over all pairs within `cutoff` in a compact structure.
 
     `pair(i, j, r)` gives the energy of atoms i and j at the distance r, and its derivative.
     """
@@ -46,7 +49,7 @@ def pair_sum(structure: Structure, cutoff: float, pair: PairEnergy) -> tuple[flo
 
     neighbours = 4.2 * cutoff**3 * count / structure.volume
     batch = max(1, int(_PAIRS_IN_A_BATCH / max(neighbours, count / 10)))
-    energy, forces = 0.0, np.zeros((count, 3))
+    energy, forces, virial = 0.0, np.zeros((count, 3)), np.zeros((3, 3))
     for start in range(0, count, batch):
         centres = KDTree(structure.positions[start : start + batch])
         found = centres.sparse_distance_matrix(tree, cutoff, output_type="ndarray")
@@ -55,11 +58,13 @@ def pair_sum(structure: Structure, cutoff: float, pair: PairEnergy) -> tuple[flo
         keep = (i < j) | ((i == j) & (found["v"] > 1e-6))
         i, j, image, r = i[keep], j[keep], found["j"][keep], found["v"][keep]
         energies, slopes = pair(i, j, r)
-        energy += float(np.where(i == j, energies / 2, energies).sum())
-        pulls = (images[image] - structure.positions[i]).T * (slopes / r)
+        shares, bonds = np.where(i == j, 0.5, 1), images[image] - structure.positions[i]
+        energy += float((shares * energies).sum())
+        pulls = bonds.T * (shares * slopes / r)
+        virial += pulls @ bonds
         for axis, pull in enumerate(pulls):
             forces[:, axis] += np.bincount(i, pull, count) - np.bincount(j, pull, count)
-    return energy, forces
+    return energy, forces, virial / structure.volume
 
 
 def wave_sum(
@@ -67,8 +72,8 @@ def wave_sum(
     strengths: np.ndarray,
     cutoff: float,
     kernel: Callable[[np.ndarray], np.ndarray],
-) -> tuple[float, np.ndarray]:
-    """Energy and forces of the sum over 0 < |G| <= cutoff of kernel(G^2) |S(G)|^2 / 2V.
+) -> Sum:
+    """The sum over 0 < |G| <= cutoff of kernel(G^2) |S(G)|^2 / 2V.
 
     The phases in the structure factor S separate by axis, so a plane of G is a matrix product.
     """
@@ -83,18 +88,22 @@ def wave_sum(
     plane_jk = second[:, None, None] * reciprocal[1] + third[:, None] * reciprocal[2]
     plane2_jk, along_jk = (plane_jk**2).sum(axis=2), plane_jk @ reciprocal[0]
 
-    energy, gradient = 0.0, np.zeros((len(structure), 3))
+    energy, gradient, virial = 0.0, np.zeros((len(structure), 3)), np.zeros((3, 3))
     for first in range(limits[0] + 1):
         g2_jk = plane2_jk + 2 * first * along_jk + first**2 * (reciprocal[0] @ reciprocal[0])
         inside = (g2_jk > 0) & (g2_jk <= cutoff**2)
         weight_jk = np.zeros_like(g2_jk)
-        weight_jk[inside] = kernel(g2_jk[inside]) * (2 if first else 1) / structure.volume
+        g2, scale = g2_jk[inside], (2 if first else 1) / structure.volume
+        weight_jk[inside] = scale * kernel(g2)
         phase_aj = (strengths * np.exp(first * turns[:, 0]))[:, None] * second_aj
         factor_jk = phase_aj.T @ third_ak
         field_jk = weight_jk * factor_jk.conj()
         energy += float((field_jk * factor_jk).real.sum()) / 2
+        vectors = plane_jk[inside] + first * reciprocal[0]
+        slopes = scale * log_slope(kernel)(g2) / g2 * abs(factor_jk[inside]) ** 2
+        virial -= (vectors.T * slopes) @ vectors
         sines_aj = (phase_aj * (third_ak @ field_jk.T)).imag
         gradient[:, 0] += first * sines_aj.sum(axis=1)
         gradient[:, 1] += sines_aj @ second
         gradient[:, 2] += (phase_aj * (third_ak @ (field_jk * third).T)).imag.sum(axis=1)
-    return energy, gradient @ reciprocal
+    return energy, gradient @ reciprocal, (virial - energy * np.eye(3)) / structure.volume

@@ -25,3 +25,7 @@ class LocalPseudopotential(DensityTerm):
 
     def forces(self, density: Density) -> np.ndarray:
         return self._potentials.forces(self._structure, density.total)
+
+    def stress(self, density: Density) -> np.ndarray:
+        dilution = self._potential @ density.total * np.eye(3)
+        return self._potentials.stress(self._structure, density.total) - dilution

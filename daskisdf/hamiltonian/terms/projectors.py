@@ -8,7 +8,7 @@ import numpy as np
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Wavefunctions
-from daskisdf.hamiltonian.centred import Shell, on_atoms, owners
+from daskisdf.hamiltonian.centred import Shell, Species, by_species, on_atoms, owners, strain_derivative
 from daskisdf.hamiltonian.operator import Operator, Projection
 from daskisdf.hamiltonian.terms.term import OrbitalTerm
 from daskisdf.parallel import kernels
@@ -57,6 +57,16 @@ class NonlocalPseudopotential(OrbitalTerm):
         np.add.at(forces, owners(self._structure, self._shells), total)
         return forces
 
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        if not self._weights.size:
+            return np.zeros((3, 3))
+        species, parts = by_species(self._structure, self._shells), []
+        for each in psi:
+            overlaps = overlap(each.coefficients, self._vectors(each.basis, psi.single))
+            rest = (each.electrons, self._weights, each.plane_waves, each.basis.spans, species)
+            parts.append(sum_blocks("stress", _virial, each.coefficients, overlaps, *rest))
+        return (sum(evaluate(parts)) - self.energy(psi) * np.eye(3)) / self._structure.volume
+
     def _vectors(self, basis: OrbitalBasis, single: bool) -> da.Array:
         if single not in self._held:
             self._held.clear()  # one precision at a time: they are larger than the orbitals
@@ -91,3 +101,17 @@ def _forces(
     projectors = pw.as_complex(vectors)
     current = projectors.real * weighted.imag - projectors.imag * weighted.real
     return 2 * kernels.widened(current @ kernels.matched(pw.vectors[pw.waves(span)], current))
+
+
+def _virial(
+    orbitals: np.ndarray,
+    overlaps: np.ndarray,
+    electrons: np.ndarray,
+    strengths: np.ndarray,
+    pw: PlaneWaves,
+    span: slice,
+    species: Species,
+) -> np.ndarray:
+    """d/d(strain) of sum_p h_p <p|D|p>, through the shape of the projectors."""
+    weighted = kernels.combine([orbitals], electrons[:, None] * overlaps * strengths)
+    return 2 * strain_derivative(pw, span, species, weighted)

@@ -42,6 +42,27 @@ class Semilocal(DensityTerm):
         self._derivatives = derivatives[: 4 if functional.needs_gradient else 1]
 
     def energy_and_potential(self, density: Density) -> tuple[float, np.ndarray]:
+        energy, _, responses = self._on_grid(density)
+        return energy, self._potential(responses)
+
+    def forces(self, density: Density) -> np.ndarray | float:
+        if self._cores is None:
+            return 0.0
+        _, potential = self.energy_and_potential(density)
+        return self._cores.forces(self._structure, potential.mean(axis=0))
+
+    def stress(self, density: Density) -> np.ndarray:
+        energy, fields, responses = self._on_grid(density)
+        means = (responses @ fields.mT).sum(axis=0) / self._pw.points
+        stress = (energy / self._pw.volume - means.trace()) * np.eye(3)
+        if self._functional.needs_gradient:
+            stress -= means[1:, 1:]
+        if self._cores:
+            stress += self._cores.stress(self._structure, self._potential(responses).mean(axis=0))
+        return stress
+
+    def _on_grid(self, density: Density) -> tuple[float, np.ndarray, np.ndarray]:
+        """The energy, each spin's density and gradient, and the energy's derivatives by those."""
         pw, spins = self._pw, len(density.coefficients)
         waves = pw.as_complex(density.coefficients + self._core)[:, None] * self._derivatives
         fields = pw.to_grid(pw.from_complex(waves).reshape(-1, pw.size))
@@ -54,19 +75,14 @@ class Semilocal(DensityTerm):
             ]
         )
         energy = sum(energy for energy, _ in pieces) * pw.volume / pw.points
-        responses = np.concatenate([response for _, response in pieces], axis=-1)
-        waves = pw.as_complex(pw.from_grid(responses.reshape(-1, pw.points)))
-        potential = (waves.reshape(spins, *self._derivatives.shape) * self._derivatives.conj()).sum(
-            1
-        )
-        # The grid need not have the crystal's symmetry.
-        return energy, self._symmetry.of_fields(pw, pw.from_complex(potential))
+        return energy, fields, np.concatenate([response for _, response in pieces], axis=-1)
 
-    def forces(self, density: Density) -> np.ndarray | float:
-        if self._cores is None:
-            return 0.0
-        _, potential = self.energy_and_potential(density)
-        return self._cores.forces(self._structure, potential.mean(axis=0))
+    def _potential(self, responses: np.ndarray) -> np.ndarray:
+        pw = self._pw
+        waves = pw.as_complex(pw.from_grid(responses.reshape(-1, pw.points)))
+        terms = waves.reshape(-1, *self._derivatives.shape) * self._derivatives.conj()
+        # The grid need not have the crystal's symmetry.
+        return self._symmetry.of_fields(pw, pw.from_complex(terms.sum(axis=1)))
 
 
 def _at_points(fields: np.ndarray, parts: tuple[Part, ...]) -> tuple[float, np.ndarray]:

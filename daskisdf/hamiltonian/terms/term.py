@@ -1,4 +1,8 @@
-"""The two kinds of term of the energy. Each is made for one set of atomic positions."""
+"""The two kinds of term of the energy. Each is made for one cell and set of positions.
+
+A stress is (1 / volume) dE / d(strain), a 3 x 3 tensor in Ha/bohr^3 with ASE's sign. The strain
+keeps the fractional positions, the Miller indices and the electrons in each plane wave.
+"""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -25,6 +29,9 @@ class DensityTerm(ABC):
         """Minus the derivative by the positions at a fixed density, in Ha/bohr."""
         return 0.0
 
+    @abstractmethod
+    def stress(self, density: Density) -> np.ndarray: ...
+
 
 class OrbitalTerm(ABC):
     """sum_n f_n <psi_n|O|psi_n>, for an operator O that does not depend on the electrons."""
@@ -43,15 +50,22 @@ class OrbitalTerm(ABC):
         """Minus the derivative by the positions at fixed orbitals, in Ha/bohr."""
         return 0.0
 
+    @abstractmethod
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        """Summed over the irreducible k-points, and not symmetrised."""
+
 
 class IonicTerm(DensityTerm):
-    """An energy of the atoms alone, with its forces."""
+    """An energy of the atoms alone, with its forces and stress."""
 
-    def __init__(self, energy: float, forces: np.ndarray) -> None:
-        self._energy, self._forces = energy, forces
+    def __init__(self, energy: float, forces: np.ndarray, stress: np.ndarray) -> None:
+        self._energy, self._forces, self._stress = energy, forces, stress
 
     def energy_and_potential(self, density: Density) -> tuple[float, float]:
         return self._energy, 0.0
 
     def forces(self, density: Density) -> np.ndarray:
         return self._forces
+
+    def stress(self, density: Density) -> np.ndarray:
+        return self._stress
