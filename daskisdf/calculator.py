@@ -38,7 +38,8 @@ class DaskISDF(GetOutputsMixin, Calculator):
     """An ASE calculator for plane-wave hybrid DFT: `DaskISDF(xc="HSE06", ecut="20 Ha")`.
 
     It runs on the active Dask `Client` if there is one, else on threads. While only the positions
-    and the cell change, each calculation starts from the orbitals of the last. Results are in eV and angstrom.
+    and the cell change, each calculation starts from the orbitals of the last. Results are in eV
+    and angstrom.
 
     Args:
         atoms: Atoms to attach the calculator to.

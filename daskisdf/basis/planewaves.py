@@ -123,7 +123,7 @@ class PlaneWaves:
         return np.repeat(of_waves, self.per_wave, axis=-1)
 
     def directional_sum(self, weights: np.ndarray) -> np.ndarray:
-        """The 3 x 3 sum of w u u, for one weight w per coefficient and the unit vectors u of k+G."""
+        """The 3 x 3 sum of w u u, for a weight w per coefficient and the unit vectors u of k+G."""
         squares = np.where(self.lengths > 0, self.lengths**2, np.inf)
         by_wave = weights.reshape(-1, self.per_wave).sum(axis=1) / squares
         return (self.vectors.T * by_wave) @ self.vectors

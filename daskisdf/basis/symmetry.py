@@ -171,7 +171,7 @@ def rotated(
 
 
 def in_plane_waves(coefficients: np.ndarray, source: PlaneWaves, target: PlaneWaves) -> np.ndarray:
-    """The coefficients by Miller index in `target`, which is real if `source` is; new ones are 0."""
+    """The coefficients by Miller index in `target`, both real or both complex; new ones are 0."""
     places, found = _places(source.miller @ MILLER_KEY, target.miller @ MILLER_KEY)
     waves = source.as_complex(np.ascontiguousarray(coefficients)).take(places, axis=1)
     return target.from_complex(waves * found)

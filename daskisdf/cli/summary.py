@@ -14,7 +14,7 @@ from daskisdf.io.atoms import results_of
 from daskisdf.jobs.outcome import Outcome
 from daskisdf.progress import StepProgress
 from daskisdf.scf.result import ExchangeReport, Result
-from daskisdf.units import BOHR, FEMTOSECOND, GIGAPASCAL, HARTREE
+from daskisdf.units import BOHR, FEMTOSECOND, GPA, HARTREE
 
 _EIGENVALUES_IN_A_LINE = 8
 _KPOINTS_IN_TEXT = 4
@@ -143,7 +143,7 @@ def _forces(atoms: Atoms, result: Result) -> Section:
 def _stress(result: Result) -> Section:
     if result.stress is None:
         return Section()
-    stress, pulay = result.stress / GIGAPASCAL, (result.pulay_stress or 0) / GIGAPASCAL
+    stress, pulay = result.stress / GPA, (result.pulay_stress or 0) / GPA
     lines = ["\nStress in GPa; tension is positive, as in ASE and unlike pw.x"]
     lines += ["  " + "".join(f" {x:z11.4f}" for x in row) for row in stress]
     pressure = -stress.trace() / 3

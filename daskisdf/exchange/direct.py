@@ -6,18 +6,22 @@ Every pair density has its own Poisson solve, and every two groups of orbitals h
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 from operator import getitem
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions
 from daskisdf.exchange.build import Build
 from daskisdf.exchange.kernel import Interaction
+from daskisdf.exchange.pair_spectrum import energy_of, spectrum_between
 from daskisdf.exchange.pairwise import Bands, between_groups
+from daskisdf.exchange.stress import stress_of
 from daskisdf.parallel.execution import evaluate
-from daskisdf.parallel.graph import add, assemble, blocks, defer
+from daskisdf.parallel.graph import add, assemble, blocks, defer, sum_calls
 from daskisdf.parallel.layouts import Layout, by_band, by_row, spans, split
 
 # A task holds two groups on the grid, K times each, and their conjugates.
@@ -32,13 +36,27 @@ class DirectExchange:
     def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
         return Build(evaluate([array for same in psi.by_spin() for array in self._apply(same)]))
 
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        calls = []
+        for same in psi.by_spin():
+            _, bands, orbitals, couples = self._in_groups(same)
+            calls += [
+                (self.interaction, bands[one], orbitals[one], bands[other], orbitals[other])
+                for one, other in couples
+            ]
+        spectrum = evaluate(sum_calls("exchange-stress", spectrum_between, calls))
+        return 2 / psi.basis.spins * stress_of(self.interaction, partial(energy_of, spectrum))
+
     def finish(self) -> tuple[float, dict[str, Any]]:
         return 0.0, {}
 
     def snapshot(self) -> dict[str, Any]:
         return {}
 
-    def _apply(self, by_kpoint: list[Orbitals]) -> list[da.Array]:
+    def _in_groups(
+        self, by_kpoint: list[Orbitals]
+    ) -> tuple[list[da.Array], list[Bands], list[Delayed], list[tuple[slice, slice]]]:
+        """The orbitals by band, what each block is, the blocks, and the groups of each task."""
         count = self._groups(by_kpoint)
         arrays = [
             by_band(each.coefficients, math.ceil(count / len(by_kpoint))) for each in by_kpoint
@@ -53,10 +71,13 @@ class DirectExchange:
             for each, array in zip(by_kpoint, arrays, strict=True)
             for span in spans(array.chunks[0])
         ]
-        groups = spans(split(len(bands), count))
+        couples = itertools.combinations_with_replacement(spans(split(len(bands), count)), 2)
+        return arrays, bands, orbitals, [(a, slice(0) if a == b else b) for a, b in couples]
+
+    def _apply(self, by_kpoint: list[Orbitals]) -> list[da.Array]:
+        arrays, bands, orbitals, couples = self._in_groups(by_kpoint)
         shares: list[list[Delayed]] = [[] for _ in bands]
-        for one, other in itertools.combinations_with_replacement(groups, 2):
-            other = slice(0) if other == one else other
+        for one, other in couples:
             arguments = (bands[one], orbitals[one], bands[other], orbitals[other])
             results = defer("exchange-pairs", between_groups, self.interaction, *arguments)
             for index, share in enumerate(shares[one] + shares[other]):

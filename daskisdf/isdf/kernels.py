@@ -30,6 +30,11 @@ def quasi_density(values: np.ndarray, samples: np.ndarray, weights: np.ndarray) 
     return matched(samples[span].conj().T * weights[span], values) @ values[span]
 
 
+def hole(values: np.ndarray, samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """|P[mu, r]|^2, the exchange hole around each point times the density there."""
+    return squared_modulus(quasi_density(values, samples, weights))
+
+
 def pair_overlaps(
     values: np.ndarray, samples: np.ndarray, left: np.ndarray, right: np.ndarray, real: bool
 ) -> np.ndarray:

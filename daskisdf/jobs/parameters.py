@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
 from daskisdf.settings import Choice, Count, Number, Points, Quantity, Switch, Text, UserModel
-from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
+from daskisdf.units import BOHR, FEMTOSECOND, GPA, HARTREE
 
 _THERMOSTAT = Choice(
     "nose-hoover",
@@ -18,6 +18,10 @@ _THERMOSTAT = Choice(
         **dict.fromkeys(["chain", "nhc", "nos\u00e9-hoover-chain"], "nose-hoover-chain"),
         **dict.fromkeys(["svr", "bussi", "v-rescale", "stochastic-rescaling"], "csvr"),
     },
+)
+_CELL_DOFREE = Choice(
+    *("all", "volume", "shape", "2Dxy", "2Dshape", "x", "y", "z", "xy", "xz", "yz", "xyz"),
+    *("a", "b", "c", "fixa", "fixb", "fixc", "epitaxial_ab", "epitaxial_ac", "epitaxial_bc"),
 )
 _Steps = Annotated[int, Count(0, 10**9)]
 _Interval = Annotated[int, Count(1, 10**9)]
@@ -63,12 +67,15 @@ class ScfParameters(JobParameters):
 
 
 class RelaxParameters(JobParameters):
-    """A relaxation of the positions. `fmax` is in Ha/bohr."""
+    """A relaxation. `fmax` is in Ha/bohr; `pressure` and `smax` are in Ha/bohr^3."""
 
     foreign_names: ClassVar[Mapping[str, str]] = {
         **dict.fromkeys(["nstep", "nsw", "max_steps"], "steps"),
         **dict.fromkeys(["forc_conv_thr", "ediffg"], "fmax"),
         **dict.fromkeys(["ion_dynamics", "ibrion"], "optimizer"),
+        **dict.fromkeys(["isif", "vc_relax"], "relax_cell"),
+        **dict.fromkeys(["press", "pstress", "scalar_pressure"], "pressure"),
+        **dict.fromkeys(["press_conv_thr"], "smax"),
     }
 
     steps: _Steps = Field(200, description="The most steps of the optimiser.")
@@ -78,7 +85,33 @@ class RelaxParameters(JobParameters):
     optimizer: Annotated[str, Choice("bfgs", "lbfgs", "fire", aliases={"l-bfgs": "lbfgs"})] = Field(
         "bfgs", description="The optimiser, from ASE."
     )
+    semilocal_steps: _Steps = Field(
+        50,
+        description="The most steps on the corrected semilocal surface between two steps of a "
+        "hybrid. With 0 the optimiser works on the hybrid itself.",
+    )
+    relax_cell: Annotated[bool, Switch()] = Field(False, description="Relax the cell too.")
+    pressure: Annotated[float, Quantity(-1e4 * GPA, 1e5 * GPA, dimension="pressure")] = Field(
+        0.0, description="The pressure at which the cell is relaxed."
+    )
+    smax: Annotated[float, Quantity(most=100 * GPA, dimension="pressure")] = Field(
+        0.05 * GPA,
+        description="The cell is relaxed when no stress beyond the pressure is above this.",
+    )
+    cell_dofree: Annotated[str, _CELL_DOFREE] = Field(
+        "all", description="How the cell may change, in the words of pw.x."
+    )
+    keep_lattice: Annotated[bool, Switch()] = Field(
+        False, description="Keep the cell's Bravais lattice, even if the atoms have less symmetry."
+    )
     checkpoint_interval: _Interval | None = Field(None, description=_CHECKPOINTS)
+
+    @model_validator(mode="after")
+    def _check_cell(self) -> Self:
+        for name in ("pressure", "cell_dofree", "keep_lattice"):
+            if not self.relax_cell and getattr(self, name) != type(self).model_fields[name].default:
+                raise InputError(f"{name} has no effect without relax_cell.")
+        return self
 
 
 class MdParameters(JobParameters):

@@ -232,7 +232,7 @@ class BornOppenheimer:
             self._warned = True
         if stress:
             with calculation.monitor.timer("stress"):
-                parts = (converged.hamiltonian, converged.psi, calculation.exchange)
+                parts = (converged.hamiltonian, converged.state.psi, calculation.exchange)
                 result = self._with_stress(result, *parts)
         frame, state = self._frame(structure, converged.state), converged.state
         # K psi holds the model's defect or not, so all frames must come from one inner loop.
@@ -246,7 +246,11 @@ class BornOppenheimer:
         return result
 
     def _with_stress(
-        self, result: Result, hamiltonian: Hamiltonian, psi: Wavefunctions, exchange: Exchange | None
+        self,
+        result: Result,
+        hamiltonian: Hamiltonian,
+        psi: Wavefunctions,
+        exchange: Exchange | None,
     ) -> Result:
         result = with_stress(result, hamiltonian, psi, exchange)
         if not self._warned_of_pulay and (text := pulay_warning(result)):

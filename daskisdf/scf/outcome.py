@@ -13,11 +13,11 @@ from daskisdf.scf.degeneracy import has_open_level
 from daskisdf.scf.gap import gap_of
 from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
-from daskisdf.units import GIGAPASCAL
+from daskisdf.units import GPA
 
 _EMPTY_ENOUGH = 1e-3
 _OVERLAP = 1e-5
-_LARGE_PULAY = 0.5 * GIGAPASCAL  # shrinks silicon by half a percent of its volume
+_LARGE_PULAY = 0.5 * GPA  # shrinks silicon by half a percent of its volume
 
 
 def result_of(calculation: Calculation, converged: Converged) -> Result:
@@ -92,7 +92,7 @@ def pulay_warning(result: Result) -> str:
     if (result.pulay_stress or 0) < _LARGE_PULAY:
         return ""
     return (
-        f"The cutoff leaves a Pulay stress of about {(result.pulay_stress or 0) / GIGAPASCAL:.2g} "
+        f"The cutoff leaves a Pulay stress of about {(result.pulay_stress or 0) / GPA:.2g} "
         "GPa: the pressure is too low by that much, and a free cell ends too small. Raise ecut."
     )
 

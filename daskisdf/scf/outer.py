@@ -8,7 +8,7 @@ import numpy as np
 
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, has_empty_bands
 from daskisdf.exchange.ace import ace_operator, linear_operator, linear_trace, symmetrised
-from daskisdf.exchange.build import Build
+from daskisdf.exchange.build import Build, exchange_energy
 from daskisdf.hamiltonian.coarse import CoarseModel
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian, Potential
 from daskisdf.hamiltonian.operator import Operator
@@ -208,21 +208,8 @@ class DefectLoop(ExchangeLoop):
         return float(psi.weights @ traces)
 
 
-def exchange_energy(psi: Wavefunctions, k_psi: Sequence[da.Array]) -> float:
-    """1/2 sum_n f_n <psi_n|K|psi_n>, in Ha."""
-    pairs = zip(psi.coefficients, k_psi, strict=True)
-    sums = np.array(evaluate([sum_blocks("energy", _diagonals, *each) for each in pairs]))
-    # Rounding leaves the norms a little off one, and the energy is quartic in the orbitals.
-    return float(np.vdot(psi.electrons, sums[:, 0] / sums[:, 1] ** 2)) / 2
-
-
 def _plus(k_psi: np.ndarray, change: np.ndarray, factor: float) -> np.ndarray:
     return k_psi + factor * change
-
-
-def _diagonals(psi: np.ndarray, k_psi: np.ndarray) -> np.ndarray:
-    psi = kernels.widened(psi)
-    return np.array([np.vecdot(psi, kernels.widened(each)).real for each in (k_psi, psi)])
 
 
 def _outside_errors(

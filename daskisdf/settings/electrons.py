@@ -184,7 +184,7 @@ class Settings(UserModel):
     exchange_divergence: Annotated[str, _DIVERGENCE] = Field(
         "gygi-baldereschi",
         description="The G = 0 term of exchange, or a truncated kernel; extrapolated is pw.x's "
-        "x_gamma_extrapolation. An open boundary has a kernel of its own, unless this is spherical.",
+        "x_gamma_extrapolation. An open boundary has its own kernel, unless this is spherical.",
     )
     rank: Annotated[float | str, Choice("auto", otherwise=Number(most=1e4))] = Field(
         "auto",

@@ -1,6 +1,6 @@
-"""For every term of the energy, the operator and the forces are its derivatives."""
+"""For every term of the energy, the operator, the forces and the stress are its derivatives."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -57,28 +57,29 @@ def orbitals_and_change(pw, on_mesh, rng):
     return np.split(np.ascontiguousarray(np.linalg.qr(psi.T)[0].T), 2)
 
 
-def response(setup, name, positions, orbitals):
-    """The term's energy, its operator on the orbitals, and its forces."""
-    basis = setup.basis
-    psi = wavefunctions(setup, orbitals)
+def response(setup, name, atoms, orbitals):
+    """The term's energy, its operator on the orbitals, its forces, and how to get its stress."""
+    setup = setup.strained(atoms.cell)
+    basis, psi = setup.basis, wavefunctions(setup, orbitals)
     if name == Exchange.name:
         exchange = Exchange(
-            basis, setup.functional, setup.settings, setup.settings.exchange, ATOMS, Timer()
+            basis, setup.functional, setup.settings, setup.settings.exchange, atoms, Timer()
         )
         h_psi = [each.compute() for each in exchange.build(psi).k_psi]
-        return trace(setup, orbitals, h_psi) / 2, h_psi, 0.0
-    terms = setup.hamiltonian(ATOMS.moved_to(positions))
+        return trace(setup, orbitals, h_psi) / 2, h_psi, 0.0, partial(exchange.stress, psi)
+    terms = setup.hamiltonian(atoms)
     (term,) = (each for each in (*terms.density_terms, *terms.orbital_terms) if each.name == name)
     if isinstance(term, OrbitalTerm):
-        energy, forces = term.energy(psi), term.forces(psi)
+        energy, forces, stress = term.energy(psi), term.forces(psi), partial(term.stress, psi)
         operators = [term.operator(x.basis, single=False) for x in psi]
     else:
         density = psi.density()
         (energy, potential), forces = term.energy_and_potential(density), term.forces(density)
+        stress = partial(term.stress, density)
         on_grid = basis.density.to_grid(potential + 0 * density.coefficients)
         operators = [Operator(x.basis, potential=share("v", on_grid[x.spin])) for x in psi]
     pairs = zip(operators, psi, strict=True)
-    return energy, [one.apply(each.coefficients).compute() for one, each in pairs], forces
+    return energy, [one.apply(each.coefficients).compute() for one, each in pairs], forces, stress
 
 
 def bases(setup):
@@ -107,22 +108,28 @@ def trace(setup, left, right):
     + [(Exchange.name, "exact"), (Exchange.name, "isdf")],
 )
 @one_blas_thread()
-def test_operator_and_forces_are_the_derivatives_of_the_energy(name, exchange, state):
+def test_operator_forces_and_stress_are_the_derivatives_of_the_energy(name, exchange, state):
     setup, rng = setup_of(state, exchange), np.random.default_rng(0)
     orbitals, change = zip(
         *(orbitals_and_change(x.plane_waves, state == "mesh", rng) for x in bases(setup)),
         strict=True,
     )
     direction = rng.standard_normal(ATOMS.positions.shape)
+    strain = rng.standard_normal((3, 3)) / 4
+    strain += strain.T
 
-    def slope(of_orbitals, of_atoms):
+    def slope(of_orbitals=0, of_atoms=0, of_cell=0):
         def energy(step):
             moved = [a + step * of_orbitals * b for a, b in zip(orbitals, change, strict=True)]
-            return response(setup, name, ATOMS.positions + step * of_atoms * direction, moved)[0]
+            atoms = ATOMS.moved_to(ATOMS.positions + step * of_atoms * direction)
+            cell = ATOMS.cell + step * of_cell * ATOMS.cell @ strain
+            return response(setup, name, atoms.strained(cell), moved)[0]
 
         return (energy(STEP) - energy(-STEP)) / (2 * STEP)
 
-    energy, h_psi, forces = response(setup, name, ATOMS.positions, orbitals)
+    energy, h_psi, forces, stress = response(setup, name, ATOMS, orbitals)
     assert abs(energy) > 1e-3
     assert slope(1, 0) == pytest.approx(2 * trace(setup, change, h_psi), rel=1e-6, abs=1e-8)
     assert slope(0, 1) == pytest.approx(-np.sum(forces * direction), rel=1e-6, abs=1e-8)
+    virial = ATOMS.volume * np.sum(stress() * strain)
+    assert slope(0, 0, 1) == pytest.approx(virial, rel=1e-6, abs=1e-8)

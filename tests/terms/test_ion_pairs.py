@@ -42,7 +42,7 @@ TRICLINIC = crystal(
 def test_ewald_energy_is_that_of_pw_x(case):
     atoms = ase.io.read(REFERENCE / case / "structure.extxyz")
     charges = [parse(symbol, table_entry(symbol, "GTH-PBE")).valence for symbol in atoms.symbols]
-    energy, _ = ewald(crystal(atoms.symbols, atoms.cell / BOHR, atoms.positions / BOHR), charges)
+    energy, *_ = ewald(crystal(atoms.symbols, atoms.cell / BOHR, atoms.positions / BOHR), charges)
     expected = json.loads((REFERENCE / case / "case.json").read_text())["pw.x"]["ewald_Ha"]
     assert energy == pytest.approx(expected, rel=1e-8)
 
@@ -65,22 +65,24 @@ def test_forces_are_the_derivatives_of_the_energy(term):
 def test_a_skew_left_handed_cell_and_unwrapped_atoms_change_nothing(term):
     cell = np.array([[17, 1, 0], [1, 0, 0], [-40, 23, 1]]) @ TRICLINIC.cell
     positions = TRICLINIC.positions + np.array([[5, 0, -3], [0, 0, 0], [-9, 2, 1]]) @ TRICLINIC.cell
-    energy, forces = term(crystal(TRICLINIC.symbols, cell, positions))
+    energy, forces, stress = term(crystal(TRICLINIC.symbols, cell, positions))
     assert energy == pytest.approx(term(TRICLINIC)[0], abs=1e-10)
     assert_allclose(forces, term(TRICLINIC)[1], atol=1e-10)
+    assert_allclose(stress, term(TRICLINIC)[2], atol=1e-12)
 
 
 @pytest.mark.parametrize("repeats", [(4, 3, 4), (1, 1, 25)])
 @pytest.mark.parametrize("term", TERMS.values(), ids=TERMS)
 def test_a_supercell_summed_in_batches_repeats_the_cell(term, repeats, monkeypatch):
-    energy, forces = term(TRICLINIC)
+    energy, forces, stress = term(TRICLINIC)
     shifts = np.array(list(np.ndindex(repeats))) @ TRICLINIC.cell
     positions = (shifts[:, None] + TRICLINIC.positions).reshape(-1, 3)
     supercell = crystal(
         TRICLINIC.symbols * len(shifts), np.diag(repeats) @ TRICLINIC.cell, positions
     )
     monkeypatch.setattr(lattice_sums, "_PAIRS_IN_A_BATCH", 3000)
-    total, all_forces = term(supercell)
+    total, all_forces, same = term(supercell)
+    assert_allclose(same, stress, atol=1e-12)
     assert total / len(shifts) == pytest.approx(energy, abs=1e-10)
     assert_allclose(all_forces, np.tile(forces, (len(shifts), 1)), atol=1e-10)
 
@@ -107,7 +109,7 @@ def test_d2_parameters_end_at_radon():
 def test_d2_energy_and_forces_are_those_of_pw_x():
     positions = [[4, 4, 4], [0, 0, 0], [1.5, 1, 0], [-1.5, 1, 0.4]]
     cell = [[9, 0.5, 0], [2, 8, 1], [-1, 3, 9]]
-    energy, forces = d2(crystal(["Si", "O", "H", "H"], cell, positions), 0.6)
+    energy, forces, _ = d2(crystal(["Si", "O", "H", "H"], cell, positions), 0.6)
     assert 2 * energy == pytest.approx(-0.00962574, abs=1e-8)  # pw.x 6.7 prints Ry
     expected = [[0.00021668, -0.00073895, 0.00053151], [-0.00033268, 0.00087612, -0.00059487]]
     assert_allclose(2 * forces[:2], expected, atol=1e-8)

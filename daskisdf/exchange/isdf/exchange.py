@@ -88,8 +88,7 @@ class IsdfExchange:
 
     def build(self, psi: Wavefunctions, may_be_last: bool = True) -> Build:
         first_of_scf, self._has_built = not self._has_built, True
-        spins = [same for same in psi.by_spin() if any(each.sources.any() for each in same)]
-        pairs = [self._kind.pairs_of(same, self._interaction, self._layout) for same in spins]
+        spins, pairs = self._pairs_of(psi)
         changed, empty_bands = self._points is None, has_empty_bands(psi.occupations)
         rough = (
             changed and not may_be_last and self._rank == RANK.first and self._search is not None
@@ -134,6 +133,12 @@ class IsdfExchange:
             self._fits = []  # they are larger than the orbitals
         return Build(k_psi, settled, changed)
 
+    def stress(self, psi: Wavefunctions) -> np.ndarray:
+        self._negligible = ISDF.range_share * self._tolerance
+        self._refit(*self._pairs_of(psi), move=False)
+        fits, self._fits = self._fits, []
+        return np.sum([fit.stress() for fit in fits], axis=0)
+
     def finish(self) -> tuple[float, dict[str, Any]]:
         self._fits = []
         (error, bar), atoms = self._last_error, len(self._structure)
@@ -154,6 +159,11 @@ class IsdfExchange:
         riding = {"centres": self._centres, "atoms": self._structure.positions}
         saved = {"rank": self._rank, "points": self._points, "placed_error": self._placed_error}
         return saved | (riding if self._centres is not None else {})
+
+    def _pairs_of(self, psi: Wavefunctions) -> tuple[list[list[Orbitals]], list[Pairs]]:
+        """The orbitals of each spin that has electrons, and their pairs."""
+        spins = [same for same in psi.by_spin() if any(each.sources.any() for each in same)]
+        return spins, [self._kind.pairs_of(x, self._interaction, self._layout) for x in spins]
 
     def _keeps_fits(self, psi: Wavefunctions) -> bool:
         """Theta of a mesh is small, and fits the later orbitals of an SCF about as well."""

@@ -15,6 +15,7 @@ from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Orbitals
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients, probe_products
+from daskisdf.exchange.stress import stress_of
 from daskisdf.isdf import kernels as isdf
 from daskisdf.isdf.fit import factorize
 from daskisdf.isdf.pairs import Pairs
@@ -76,6 +77,10 @@ class GammaFit:
         k_psi = self._in_plane_waves(total)
         return [evaluate(self._robust(k_psi, self._doubly_fitted()) if robust else k_psi)]
 
+    def stress(self) -> np.ndarray:
+        spectrum = self._orbitals.weight / 2 * self._spectrum()
+        return stress_of(self._interaction, lambda kernel: -kernel.on_waves() @ spectrum)
+
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Each probe's estimate of 1/2 sum f_i f_j (r_ij|v|r_ij); r is what the fit misses."""
         coefficients = probe_coefficients(self._orbitals, probes, seed)
@@ -92,6 +97,23 @@ class GammaFit:
         missed = self._missed(products, at_points)
         energies = evaluate(sum_blocks("probes", kernels.weighted_norms, missed, self._kernels()))
         return self._orbitals.weight / 2 * energies.reshape(-1, probes).sum(axis=0)
+
+    def _spectrum(self) -> np.ndarray:
+        """sum_ij f_i f_j |rho_ij|^2 for each coefficient, to second order in what the fit misses.
+
+        That is sum_mu Theta_mu (2 Z_mu - sum_nu Z_mu(r_nu) Theta_nu), with Z_mu = |P(r, mu)|^2.
+        """
+        total, sources = np.zeros(self._pw.size), self._orbitals.sources
+        samples, dtype = [whole(x) for x in self._samples], np.finfo(self._values.dtype).dtype
+        for n, tile in enumerate(self._samples):
+            arguments = (self._values, samples[n], sources)
+            holes = map_blocks(
+                "quasi-density", isdf.hole, *arguments, rows=tile.shape[1], dtype=dtype
+            )
+            arguments = (from_grid(holes, self._pw, self._rows), self._vectors, samples, sources, n)
+            parts = map_blocks("exchange-stress", _tile_spectrum, *arguments, rows=1)
+            total += np.hstack(evaluate(blocks(parts)))[0]
+        return total
 
     def _in_plane_waves(self, values: Any) -> da.Array:
         orbitals = self._orbitals
@@ -189,6 +211,18 @@ def _less_fit(
     products: np.ndarray, vectors: list[np.ndarray], at_points: list[np.ndarray]
 ) -> np.ndarray:
     return products - kernels.combine(vectors, np.concatenate(at_points, axis=1).T)
+
+
+def _tile_spectrum(
+    holes: np.ndarray,
+    vectors: list[np.ndarray],
+    samples: list[np.ndarray],
+    occupations: np.ndarray,
+    tile: int,
+) -> np.ndarray:
+    at_points = np.hstack([isdf.hole(each, samples[tile], occupations) for each in samples])
+    partners = 2 * holes - kernels.combine(vectors, at_points.T)
+    return (vectors[tile] * partners).sum(axis=0, dtype=float, keepdims=True)
 
 
 def _tile_row_matrix(

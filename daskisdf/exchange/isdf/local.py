@@ -15,7 +15,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
-from daskisdf.exchange.isdf import sparse
+from daskisdf.exchange.isdf import sparse, spectrum
 from daskisdf.exchange.isdf.gamma import GammaFit, from_grid
 from daskisdf.exchange.isdf.reach import Reach
 from daskisdf.isdf import kernels as isdf
@@ -35,7 +35,7 @@ from daskisdf.parallel.graph import (
     sum_blocks,
     sum_calls,
 )
-from daskisdf.parallel.layouts import Layout, dealt, spans
+from daskisdf.parallel.layouts import Layout, by_band, dealt, spans
 from daskisdf.parallel.tiled import whole
 from daskisdf.settings import Settings
 
@@ -64,11 +64,7 @@ class LocalGammaFit(GammaFit):
 
     def apply(self, robust: bool = True) -> list[da.Array]:
         local, orbitals = self._local, self._orbitals
-        half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
-        kernel = share("exchange-kernel", half.astype(np.finfo(self._values.dtype).dtype))
-        in_range, beyond = sparse.within_range(
-            local.boxes, self._energy_by_distance(kernel), self._interaction.negligible / 2
-        )
+        kernel, in_range, beyond = self._range()
         pattern = sparse.Pattern(local.boxes, local.patches, in_range)
         total, matrix = None, []
         # What lies beyond the range lowers all the bands about alike.
@@ -84,6 +80,34 @@ class LocalGammaFit(GammaFit):
             map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches))
         )
         return [evaluate(self._robust(k_psi, defer("exchange", add, *less)) if robust else k_psi)]
+
+    def _range(self) -> tuple[Delayed, np.ndarray, float]:
+        """The kernel, the pairs of boxes that are in range, and the energy of the others."""
+        half = self._interaction.on_box(np.zeros(3))[..., : self._pw.shape[2] // 2 + 1]
+        kernel = share("exchange-kernel", half.astype(np.finfo(self._values.dtype).dtype))
+        energies, negligible = self._energy_by_distance(kernel), self._interaction.negligible / 2
+        return kernel, *sparse.within_range(self._local.boxes, energies, negligible)
+
+    def _spectrum(self) -> np.ndarray:
+        local, values, total = self._local, self._values, np.zeros(self._pw.size)
+        pattern = literal("pattern", sparse.Pattern(local.boxes, local.patches, self._range()[1]))
+        dtype, own = np.finfo(values.dtype).dtype, spans(local.samples.chunks[1])
+        parts = (blocks(local.samples), own, local.samples.shape[::-1], local.samples.dtype)
+        samples = whole(evaluate(on_workers("sample", sparse.by_point, *parts)))
+        shared = (local.vectors, EachBlock(range(values.npartitions)), pattern)
+        size = 2 * local.samples.shape[1] * values.shape[1] * dtype.itemsize
+        tiles = math.ceil(size / self._layout.chunk_bytes / values.npartitions)
+        for points in np.array_split(np.argsort(local.boxes.of_points, kind="stable"), tiles):
+            rest = (points, values, samples, self._orbitals.sources)
+            both = (
+                map_blocks("quasi-density", spectrum.vectors_of, *shared, points, rows=len(points)),
+                map_blocks(
+                    "quasi-density", spectrum.robust_holes, *shared, *rest, rows=len(points)
+                ),
+            )
+            arguments = (spectrum.summed_products, *map(by_band, both), self._pw)
+            total += evaluate(sum_blocks("exchange-stress", *arguments))
+        return total
 
     def _energy_by_distance(self, kernel: Delayed) -> np.ndarray:
         samples, boxes, sources = self._local.samples, self._local.boxes, self._orbitals.sources

@@ -8,7 +8,14 @@ import numpy as np
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.basis.wavefunctions import Wavefunctions
-from daskisdf.hamiltonian.centred import Shell, Species, by_species, on_atoms, owners, strain_derivative
+from daskisdf.hamiltonian.centred import (
+    Shell,
+    Species,
+    by_species,
+    on_atoms,
+    owners,
+    strain_derivative,
+)
 from daskisdf.hamiltonian.operator import Operator, Projection
 from daskisdf.hamiltonian.terms.term import OrbitalTerm
 from daskisdf.parallel import kernels

@@ -6,6 +6,7 @@ over k' is then a convolution, and a build costs in proportion to the number of 
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from operator import getitem
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskisdf.basis.wavefunctions import Orbitals
+from daskisdf.exchange.build import exchange_energy
 from daskisdf.exchange.isdf.kmesh import kernels, sampling
 from daskisdf.exchange.isdf.kmesh.pairs import mesh_pairs, stacking_of
 from daskisdf.exchange.isdf.kmesh.robust import corrected, matrices, projected
@@ -22,6 +24,7 @@ from daskisdf.exchange.isdf.kmesh.transfers import transfers_of
 from daskisdf.exchange.isdf.kmesh.unfolding import unfolded_fields, whole_vectors
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.probes import probe_coefficients
+from daskisdf.exchange.stress import stress_of
 from daskisdf.isdf.fit import Fit
 from daskisdf.isdf.kernels import SINGLE_PRECISION_LIMIT, balancing
 from daskisdf.isdf.pairs import Pairs, sample
@@ -113,6 +116,16 @@ class MeshFit:
             self._kept.update(zip(kept, held, strict=True))
         stacking = stacking_of(self._by_kpoint, interaction, self._layout)
         return evaluate(stacking.unstacked(self._robust(on_grid, at_points) if robust else on_grid))
+
+    def stress(self) -> np.ndarray:
+        """Each strain that keeps the group costs a build."""
+
+        def energy(kernel: Interaction) -> float:
+            fit = copy(self)
+            fit._interaction, fit._kept = kernel, {}
+            return exchange_energy(self._by_kpoint, fit.apply())
+
+        return stress_of(self._interaction, energy)
 
     def residuals(self, probes: int, seed: int) -> np.ndarray:
         """Estimates of 1/2 sum f_i f_j (r_ij|v|r_ij), one a probe; r is what the fit misses."""
