@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from daskisdf.api import resume, run
     from daskisdf.calculator import DaskISDF
     from daskisdf.errors import ConvergenceError, InputError
     from daskisdf.io.store import open_run
@@ -24,6 +25,8 @@ __all__ = [
     "band_structure",
     "open_run",
     "read_structure",
+    "resume",
+    "run",
 ]
 
 _HOMES = {
@@ -33,6 +36,8 @@ _HOMES = {
     "band_structure": "jobs.bands",
     "open_run": "io.store",
     "read_structure": "io.structures",
+    "resume": "api",
+    "run": "api",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

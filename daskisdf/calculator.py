@@ -189,10 +189,12 @@ class DaskISDF(GetOutputsMixin, Calculator):
 
     def _input(self) -> tuple[Atoms, Settings]:
         """A copy of the atoms with the initial moments, and the settings for its cell."""
+        from daskisdf.pseudo import with_plain_cutoff
+
         if self.atoms is None:
             raise InputError("The calculator has no atoms. Ask atoms.get_potential_energy().")
         atoms = self.atoms.copy()
-        values = apply_moments(self._given.as_input(), atoms)
+        values = with_plain_cutoff(apply_moments(self._given.as_input(), atoms), atoms.symbols)
         return atoms, Settings.parse(with_plain_mesh(values, atoms))
 
     def _evaluate(self, *arguments: Any) -> Result:

@@ -19,6 +19,7 @@ _COMMANDS = {
     "run": ("calculate", "Whichever of these a job file or a pw.x input asks for."),
     "resume": ("calculate", "Continue a stored run."),
     "check": ("check", "What was read, and the size of the run. Computes nothing."),
+    "fetch": ("fetch", "Fetch PseudoDojo's pseudopotentials ahead, for nodes without a network."),
     "bands": ("bands", "The band structure and the gap of a stored run."),
     "report": ("stored", "One HTML page with the plots of a stored run."),
     "export": ("stored", "A stored trajectory in an ASE format, or its density as a cube file."),

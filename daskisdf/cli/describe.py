@@ -88,7 +88,7 @@ def _sizes(settings: Settings, sizes: Sizes, *, dynamics: bool) -> Section:
     ecut, shifted = settings.ecut, ", shifted" * any(settings.kpts_shift)
     mesh = f"{sizes.kpoints} of a {dimensions(settings.kpts)} mesh{shifted}"
     width, group = settings.smearing_width, None if dynamics else sizes.space_group
-    q_mesh = settings.qpts if functional_for(settings).exact_fraction else None
+    q_mesh = settings.qpts if functional_for(settings).is_hybrid else None
     lines = [
         ("functional", sizes.functional),
         ("dispersion", settings.dispersion),

@@ -129,11 +129,11 @@ def _forces(atoms: Atoms, result: Result) -> Section:
     moments = result.atomic_moments if len(result.eigenvalues) == 2 else None
     lines = ["\nPositions in A and forces in eV/A" + ", then moments" * (moments is not None)]
     for index, symbol in enumerate(atoms.symbols):
-        position = "".join(f" {x:z10.5f}" for x in atoms.positions[index])
-        force = "".join(f" {x:z10.5f}" for x in forces[index])
+        position = "".join(f" {x:z9.5f}" for x in atoms.positions[index])
+        force = "".join(f" {x:z9.5f}" for x in forces[index])
         lines.append(f"  {index + 1:4d} {symbol:<2}{position}  {force}")
         if moments is not None:
-            lines[-1] += f"  {moments[index]:z7.3f}"
+            lines[-1] += f" {moments[index]:z7.3f}"
     return Section(
         "\n".join(lines),
         _atoms_data(atoms) | {"forces_eV_per_A": forces, "atomic_moments": result.atomic_moments},
@@ -226,7 +226,7 @@ def _verdict(outcome: Outcome) -> Section:
         cause = "--max-time" if outcome.stopped_by == "max_time" else outcome.stopped_by
         place = "before the extra k-points were done" if result else "before the SCF converged"
         place = f"after step {last.step}" if last else place
-        text = f"NOT FINISHED: stopped by {cause} {place}. "
+        text = f"NOT FINISHED: stopped by {cause} {place}.\n"
         text += (
             f"Continue with: daskisdf resume {store}" if store else "There is no store to resume."
         )
@@ -242,7 +242,7 @@ def _verdict(outcome: Outcome) -> Section:
             verb = "Finished" if outcome.kind == "md" else "Relaxed in"
             text = f"{verb} {counted(last.step, 'step')}."
         if store:
-            text += f" For plots: daskisdf report {store}"
+            text += f"\nFor plots: daskisdf report {store}"
         if store and outcome.kind == "relax":
             text += f"\nFor the structure: daskisdf export {store} relaxed.xyz --frame -1"
     data = {

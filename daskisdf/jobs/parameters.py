@@ -125,6 +125,8 @@ class MdParameters(JobParameters):
         **dict.fromkeys(["tau", "taut", "tdamp", "nraise"], "thermostat_time"),
         **dict.fromkeys(["smass"], "thermostat_mass"),
         **dict.fromkeys(["iprint", "nblock", "loginterval"], "output_interval"),
+        **dict.fromkeys(["press", "pstress"], "pressure"),
+        **dict.fromkeys(["taup", "pdamp", "pmass", "wmass"], "barostat_time"),
     }
 
     steps: _Steps = Field(description="The number of time steps.")
@@ -139,12 +141,12 @@ class MdParameters(JobParameters):
         description="Initial velocities; auto takes the file's if it has any, "
         "else random ones at the temperature.",
     )
-    ensemble: Annotated[str, Choice("nve", "nvt")] = Field(
-        "nve", description="Constant energy, or constant temperature."
+    ensemble: Annotated[str, Choice("nve", "nvt", "npt")] = Field(
+        "nve", description="Constant energy, constant temperature, or that and constant pressure."
     )
     thermostat: Annotated[str, _THERMOSTAT] | None = Field(
         None,
-        description="The thermostat of nvt; csvr is stochastic velocity rescaling. "
+        description="The thermostat of nvt and npt; csvr is stochastic velocity rescaling. "
         "Default: nose-hoover-chain.",
     )
     thermostat_time: Annotated[float, Quantity(dimension="time")] | None = Field(
@@ -155,6 +157,19 @@ class MdParameters(JobParameters):
     )
     chain_length: Annotated[int, Count(1, 100)] | None = Field(
         None, description="Thermostats in the Nose-Hoover chain. Default: 3."
+    )
+    pressure: Annotated[float, Quantity(-1e4 * GPA, 1e5 * GPA, dimension="pressure")] | None = (
+        Field(None, description="The pressure of npt. Default: 0 GPa.")
+    )
+    barostat: Annotated[str, Choice("isotropic", "flexible")] | None = Field(
+        None,
+        description="Whether npt scales the cell or also changes its shape. Default: isotropic.",
+    )
+    barostat_time: Annotated[float, Quantity(dimension="time")] | None = Field(
+        None, description="Time constant of the barostat. Default: 1000 fs."
+    )
+    dipole: Annotated[bool, Switch()] = Field(
+        False, description="Store the Berry-phase dipole, for an infrared spectrum."
     )
     mts: Annotated[int, Count(1, 100)] = Field(
         1, description="Multiple time steps: PBE forces at each step, hybrid ones at every Nth."
@@ -169,7 +184,10 @@ class MdParameters(JobParameters):
                 if getattr(self, name) is not None:
                     raise InputError(f'{name} has no effect without ensemble = "nvt".')
         elif not self.temperature:
-            raise InputError("The nvt ensemble needs a temperature above 0 K.")
+            raise InputError(f"The {self.ensemble} ensemble needs a temperature above 0 K.")
+        for name in ("pressure", "barostat", "barostat_time"):
+            if self.ensemble != "npt" and getattr(self, name) is not None:
+                raise InputError(f'{name} has no effect without ensemble = "npt".')
         if self.velocities == "random" and self.temperature is None:
             raise InputError("Random velocities need a temperature.")
         return self
@@ -185,12 +203,18 @@ class MdParameters(JobParameters):
         return self
 
     def explicit(self) -> Self:
-        """With the thermostat's defaults written out, so that no later release changes them."""
+        """With the ensemble's defaults written out, so that no later release changes them."""
         if self.ensemble == "nve":
             return self
         thermostat = self.thermostat or "nose-hoover-chain"
         time = self.thermostat_time or 50 * FEMTOSECOND
+        barostat = {
+            "pressure": self.pressure or 0.0,
+            "barostat": self.barostat or "isotropic",
+            "barostat_time": self.barostat_time or 1000 * FEMTOSECOND,
+        }
         return self.replace(
+            **(barostat if self.ensemble == "npt" else {}),
             thermostat=thermostat,
             thermostat_time=None if self.thermostat_mass else time,
             chain_length=(self.chain_length or 3) if thermostat == "nose-hoover-chain" else None,

@@ -13,6 +13,7 @@ from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.errors import ConvergenceError
 from daskisdf.exchange.exchange import Exchange
+from daskisdf.functionals import semilocal_settings
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel.execution import evaluate, one_blas_thread
@@ -73,16 +74,9 @@ class BornOppenheimer:
 
     def semilocal(self) -> "BornOppenheimer":
         """The surface of the inner force of multiple time steps."""
-        functional = self.setup.functional
-        settings = self.settings.replace(
-            xc=functional.semilocal().name,
-            exact_fraction=None,
-            omega=None,
-            dispersion_scale=functional.d2_scale if self.settings.dispersion else None,
-        )
         surface = BornOppenheimer(
             self._first.strained(self._unstrained),
-            settings,
+            semilocal_settings(self.settings),
             sources=self.sources,
             observer=self._observer,
             trajectory=self._trajectory,
@@ -260,7 +254,7 @@ class BornOppenheimer:
 
     def _new_exchange(self, structure: Structure, timer: Timer) -> Exchange | None:
         setup = self.setup
-        if not setup.functional.exact_fraction:
+        if not setup.functional.is_hybrid:
             return None
         rest = (setup.sizes.exchange, structure, timer, self._trajectory, self._exchange)
         return Exchange(setup.basis, setup.functional, self.settings, *rest)

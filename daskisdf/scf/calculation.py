@@ -197,7 +197,8 @@ class Calculation:
 
     def _outer_loop(self) -> ExchangeLoop:
         parts = (self._eigensolver, self.setup.sizes.scheme)
-        fraction = self.setup.functional.exact_fraction
+        functional = self.setup.functional
+        fraction = max(functional.exact_fraction, functional.long_range_fraction)
         if self._minimizer:
             return DefectLoop(*parts, self._minimizer.model, self.hamiltonian, fraction)
         return ExchangeLoop(*parts)

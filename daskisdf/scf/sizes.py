@@ -71,7 +71,7 @@ def plan(
     functional = functional_for(settings)
     sources = sources or find_sources(structure.species, settings)
     pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
-    if settings.dispersion:
+    if settings.dispersion == "D2":
         check_d2(structure.species)
     number, found = mesh_of(structure, settings)
     mesh = mesh or found
@@ -87,7 +87,7 @@ def plan(
     )
     waves = round(structure.volume * (2 * settings.ecut) ** 1.5 / (6 * math.pi**2))
     emptiest = min(scheme.electrons) / (1 if len(scheme.electrons) == 2 else 2)
-    buffer = _BUFFER_BANDS if functional.exact_fraction and bands > emptiest + _WHOLE else 0
+    buffer = _BUFFER_BANDS if functional.is_hybrid and bands > emptiest + _WHOLE else 0
     if waves < 2 * (bands + buffer):
         raise InputError(
             f"The cutoff gives about {waves} plane waves, too few for {bands} bands. "
@@ -140,7 +140,7 @@ def mesh_of(
         return number, KPoints(*mesh)
     if unstrained is not None and not np.array_equal(unstrained, structure.cell):
         crystal = crystal.keeping(unstrained)
-    hybrid = functional_for(settings).exact_fraction
+    hybrid = functional_for(settings).is_hybrid
     return number, KPoints.reduced(*mesh, (hybrid and settings.qpts) or settings.kpts, crystal)
 
 

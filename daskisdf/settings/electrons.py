@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
+from daskisdf.settings.functionals import DISPERSION, XC, check_functional
 from daskisdf.settings.model import UserModel
 from daskisdf.settings.values import (
     ByElement,
@@ -16,13 +17,13 @@ from daskisdf.settings.values import (
     Number,
     Quantity,
     Switch,
+    Text,
     Triple,
 )
 
 _LARGEST_CUTOFF = 1000.0
 _ROUNDING = 1e-9  # lets "80 Ry" pass for four times "10 Ha" whatever units either came in
 
-_XC = Choice("HSE06", "PBE0", "PBE", "LDA", "HF", aliases={"HSE": "HSE06", "hartree-fock": "HF"})
 _SMEARING = Choice(
     "fermi-dirac",
     "gaussian",
@@ -99,23 +100,30 @@ class Settings(UserModel):
             "kpts": "k_points kpoints",
             "qpts": "nqx nqx1 nqx2 nqx3 nkred",
             "symmetry": "nosym noinv isym",
-            "dispersion": "vdw_corr ivdw",
+            "dispersion": "vdw_corr ivdw dftd3_version",
+            "dispersion_three_body": "dftd3_threebody atm",
             "tolerance": "conv_thr ediff convergence",
             "mixing": "mixing_mode imix mixer",
             "mixing_beta": "amix beta",
+            "start_from": "startingwfc startingpot istart icharg restart",
             "threads": "nthreads num_threads omp_num_threads cores",
             "max_iterations": "electron_maxstep nelm maxiter",
         }.items()
         for foreign in others.split()
     }
 
-    xc: Annotated[str, _XC] = Field("HSE06", description="The exchange-correlation functional.")
+    xc: Annotated[str, XC] = Field("HSE06", description="The exchange-correlation functional.")
     exact_fraction: Annotated[float, Number(0, 1)] | None = Field(
-        None, description="Fraction of exact exchange. Default: the functional's."
+        None, description="Fraction of exact exchange, at short range. Default: the functional's."
+    )
+    long_range_fraction: Annotated[float, Number(0, 1)] | None = Field(
+        None,
+        description="Fraction of exact exchange at long range, for dielectric-dependent hybrids. "
+        "Default: the functional's.",
     )
     omega: Annotated[float, Number(0, 100)] | None = Field(
         None,
-        description="Screening of HSE06 in 1/bohr, for exact and semilocal exchange. "
+        description="Screening in 1/bohr, which divides short from long range in exchange. "
         "Default: the functional's.",
     )
     ecut: Annotated[float, Cutoff(0.1, _LARGEST_CUTOFF)] = Field(
@@ -167,8 +175,14 @@ class Settings(UserModel):
     orbitals: Annotated[str, Choice("auto", "real", "complex")] = Field(
         "auto", description="The type of the orbitals; auto is real wherever that changes nothing."
     )
-    dispersion: Annotated[str, Choice("D2", aliases={"grimme-d2": "D2", "dft-d2": "D2"})] | None = (
-        Field(None, description="Grimme's dispersion correction.")
+    dispersion: Annotated[str, DISPERSION] | None = Field(
+        None, description="Grimme's dispersion correction; D3 has zero damping."
+    )
+    dispersion_three_body: Annotated[bool, Switch()] | None = Field(
+        None, description="Whether D3 and D3BJ have the three-body term. Default: true, as in pw.x."
+    )
+    dispersion_functional: Annotated[str, XC] | None = Field(
+        None, description="The functional whose dispersion parameters are taken. Default: xc."
     )
     dispersion_scale: Annotated[float, Number(0, 10)] | None = Field(
         None, description="The factor s6 of D2. Default: the functional's."
@@ -230,25 +244,16 @@ class Settings(UserModel):
     seed: Annotated[int, Count(0, 2**63)] = Field(
         0, description="Every random choice follows from it."
     )
+    start_from: Annotated[str, Text()] | None = Field(
+        None, description="A store whose orbitals, or else whose density, start the first SCF."
+    )
     threads: Annotated[int, Count(1, 4096)] | None = Field(
         None, description="Threads of a run in this process. Default: the cores granted."
     )
 
     @model_validator(mode="after")
     def _check_functional(self) -> Self:
-        fixed = {"PBE": 0, "LDA": 0, "HF": 1}.get(self.xc)
-        if fixed is not None and self.exact_fraction not in (None, fixed):
-            raise InputError(
-                f"exact_fraction is fixed at {fixed} in {self.xc}. "
-                "Leave it out, or choose xc = PBE0 or HSE06, where it can be set."
-            )
-        if self.omega and self.xc != "HSE06":
-            raise InputError(
-                f"omega is set, but {self.xc} has no screened exchange. "
-                "Leave it out, or choose xc = HSE06."
-            )
-        if self.dispersion_scale is not None and self.dispersion is None:
-            raise InputError('dispersion_scale has no effect without dispersion = "D2".')
+        check_functional(self)
         return self
 
     @model_validator(mode="after")

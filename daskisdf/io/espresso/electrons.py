@@ -1,20 +1,18 @@
 """From a pw.x input to settings that give the same energy: pw.x's defaults, not ours."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 
 from daskisdf.errors import InputError
 from daskisdf.io.espresso.kpoints import Sampling
 from daskisdf.io.espresso.mesh import read_meshes, symmetric_grid
-from daskisdf.io.espresso.potentials import find_files, functional_of, load, our_functional
-from daskisdf.io.espresso.structure import moments_are_shares, outer_electrons
+from daskisdf.io.espresso.potentials import chosen, functional_of, load, our_functional
 from daskisdf.io.espresso.symmetry import Usage
 from daskisdf.io.espresso.syntax import PwInput
+from daskisdf.io.espresso.valence import from_potentials
 from daskisdf.settings import Settings
 
 _SCREENING = 0.106  # 1/bohr
@@ -48,7 +46,8 @@ def read_settings(
     values |= overrides
 
     xc = Settings.read("xc", values["xc"]) if "xc" in values else _named_functional(found, notes)
-    xc = xc or functional_of(load(set(atoms.symbols), _choice(found, atoms, folder, values)), notes)
+    symbols = set(atoms.symbols)
+    xc = xc or functional_of(load(symbols, chosen(found, symbols, folder, values)), notes)
     values["xc"] = xc
     if hybrid := xc not in ("PBE", "LDA"):
         values = _exchange(found, xc, overrides, notes) | values
@@ -58,11 +57,9 @@ def read_settings(
     values = meshes | values
     if steps := found.integer("electron_maxstep", 0):
         values.setdefault("max_iterations", min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6))
-    if bands := found.integer("nbnd", 0):
-        values.setdefault("bands", bands)
     values |= _from_symmetry(usage, atoms, xc, values, notes)
     # Files come last, so that an input from another machine is first told what else is wrong.
-    return values | _from_potentials(found, atoms, folder, values)
+    return values | from_potentials(found, atoms, folder, values, notes)
 
 
 def _from_symmetry(
@@ -78,39 +75,6 @@ def _from_symmetry(
         return {}
     density = Settings.read("density_cutoff", values.get("density_cutoff"))
     return symmetric_grid(atoms, usage.grid, density or 4 * Settings.read("ecut", values["ecut"]))
-
-
-def _choice(
-    found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
-) -> str | dict[str, str]:
-    """The setting `pseudopotentials`: the file's, for every element that no flag names."""
-    choice = Settings.read("pseudopotentials", values.get("pseudopotentials") or None) or {}
-    if isinstance(choice, str):
-        return choice
-    return find_files(found, folder, set(atoms.symbols) - set(choice)) | choice
-
-
-def _from_potentials(
-    found: PwInput, atoms: Atoms, folder: Path, values: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The pseudopotentials, and the bands and initial moments that follow from their valence."""
-    choice = _choice(found, atoms, folder, values)
-    taken: dict[str, Any] = {"pseudopotentials": choice}
-
-    def valences() -> np.ndarray:
-        potentials = load(set(atoms.symbols), choice)
-        return np.array([potentials[symbol].valence for symbol in atoms.symbols])
-
-    moments = atoms.get_initial_magnetic_moments()
-    shares = moments / [outer_electrons(number) for number in atoms.numbers]
-    given = np.array([0, *found.array("starting_magnetization").values()])
-    are_the_files = np.isclose(shares[:, None], given, 1e-12, 0).any(axis=1).all()  # not a flag's
-    if moments.any() and moments_are_shares(found) and are_the_files:
-        atoms.set_initial_magnetic_moments(shares * valences())
-    if "bands" not in values and _is_set(values.get("smearing")):
-        electrons = float(valences().sum()) - Settings.read("charge", values.get("charge", 0))
-        taken["bands"] = _default_bands(electrons, values)
-    return taken
 
 
 def _is_set(value: Any) -> bool:
@@ -212,16 +176,6 @@ def _named_functional(found: PwInput, notes: list[str]) -> str | None:
     if xc := our_functional(entry.word):
         return xc
     raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
-
-
-def _default_bands(electrons: float, values: Mapping[str, Any]) -> int:
-    """pw.x's bands with smearing: a fifth more than the occupied ones, and at least four more."""
-    moment = Settings.read("magnetization", values.get("magnetization"))
-    if moment is None:
-        majority = (electrons + electrons % 2) / 2 if electrons.is_integer() else electrons / 2
-    else:
-        majority = (electrons + abs(moment)) / 2
-    return max(math.floor(1.2 * majority + 0.5), math.floor(majority + 0.5) + 4)
 
 
 def _exchange(
