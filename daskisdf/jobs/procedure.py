@@ -12,6 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from daskisdf.errors import ConvergenceError
 from daskisdf.io.atoms import method_of
 from daskisdf.jobs import surface
+from daskisdf.jobs.iterations import Iterations
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.results import parts_of, result_from
 from daskisdf.jobs.watches import FitWatch
@@ -49,6 +50,7 @@ class Procedure(ABC):
         self.step: int = saved.get("step", -1)
         self._cell: np.ndarray | None = saved.get("cell")
         self._fit = FitWatch(**self._stored.get("fit", {}))
+        self._iterations = Iterations(self._stored.get("iterations", {}))
         self._report: Mapping[str, Any] | None = saved.get("report")
         is_current = self._last_result["electrons"].get("step") == self.step
         self.result = result_from(self._last_result) if is_current else None
@@ -83,7 +85,7 @@ class Procedure(ABC):
 
     def connect(self, observer: Observer) -> None:
         """Set up the calculation of the electrons, as the checkpoint left it."""
-        self._calculation = surface.new_engine(self.job, observer)
+        self._calculation = surface.new_engine(self.job, self._iterations.watching(observer))
         if "engine" in self._stored:
             self._calculation.restore(dict(self._stored["engine"]))
 
@@ -92,6 +94,7 @@ class Procedure(ABC):
         return {
             "job": {"step": self.step, "report": self._report, "cell": self._cell},
             "fit": vars(self._fit),
+            "iterations": self._iterations.kept,
             **self._last_result,
             "engine": self._calculation.snapshot(unfinished=self.step < 0),
         }
@@ -116,6 +119,7 @@ class Procedure(ABC):
         if result is None:
             return
         self.method = method_of(result)
+        self._iterations.keep()
         self._last_result = parts_of(result, self.step, positions)
         if cell is not None:
             self._last_result["electrons"] = {**self._last_result["electrons"], "cell": cell}

@@ -42,6 +42,6 @@ def frozen_hamiltonian(engine: "BornOppenheimer", density: np.ndarray) -> "Froze
     from daskisdf.scf.bands import FrozenHamiltonian
 
     setup, frame = engine.setup, engine.history.frames[0]
-    cutoff = engine.snapshot()["exchange_cutoff"] if setup.functional.exact_fraction else None
+    cutoff = engine.snapshot()["exchange_cutoff"] if setup.functional.is_hybrid else None
     structure = engine.structure.moved_to(frame.positions)
     return FrozenHamiltonian(setup, structure, frame.psi, density, cutoff)
