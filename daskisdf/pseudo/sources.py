@@ -51,8 +51,8 @@ def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
         if isinstance(error, AugmentedError) and symbol in dojo.index():
             raise SettingsError(cause, dojo.AIM, dojo.SETTINGS) from None
         raise InputError(
-            f"{cause} Give a norm-conserving file for {symbol} (SG15 and PseudoDojo "
-            "have them), or leave it out to take the built-in GTH table."
+            f"{cause} Give a norm-conserving file for {symbol}, or in its place {dojo.NAME}, or "
+            "gth-pbe for the built-in table."
         ) from None
     return pseudo
 

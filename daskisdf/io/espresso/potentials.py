@@ -14,7 +14,7 @@ from daskisdf.pseudo import Pseudopotential, dojo, named_source, parse
 from daskisdf.settings import Settings
 
 # As PSlibrary, GBRV, JTH and Vanderbilt's library name their files.
-_AUGMENTED_IN_NAME = re.compile(r"paw|rrkjus|rrkj3|uspp|[._-](van|us)[._-]", re.IGNORECASE)
+_AUGMENTED_IN_NAME = re.compile(r"paw|rrkjus|uspp|[._-](van|us)[._-]", re.IGNORECASE)
 # pw.x's indices of local exchange, local correlation, and the gradient corrections to both.
 _FUNCTIONALS: dict[tuple[int, ...], str] = {
     (1, 4, 12, 4): "HSE06",
