@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from daskisdf.units import DALTON, FEMTOSECOND
+from daskisdf.units import DALTON, FEMTOSECOND, GPA
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,12 @@ class JobOptions:
     long_move: float = 0.4  # in one step: eight times that of a proton at 300 K in 1 fs
     safe_timestep: float = 0.5 * FEMTOSECOND / DALTON**0.5  # times the root of the least mass
     safe_mts: int = 4  # steps of that length, to keep clear of the resonance
+    blind_strain: float = 0.1  # in one step: no vibration of a cell is that fast
+    barostat_steps: int = 50  # the fewest in its time constant; a crystal swings 30 times faster
+
+    cutoff_change: float = 0.1  # of the cutoff, or 15% of the volume: beyond a liquid's fluctuation
+    pulay_warning: float = 0.5 * GPA  # it changes a crystal's volume by about half a percent
+    dipole_jump: float = 0.25  # of a quantum in one step; at a half its branch would be lost
 
 
 OPTIONS = JobOptions()
