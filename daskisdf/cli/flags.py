@@ -7,7 +7,8 @@ from typing import Any
 import click
 from ase.data import chemical_symbols
 
-from daskisdf.errors import InputError
+from daskisdf.cli.remedy import with_command
+from daskisdf.errors import InputError, SettingsError
 from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.settings import Switch, UserModel, UserSettings
 from daskisdf.settings.atoms import KMesh, Moments
@@ -102,7 +103,10 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         if (log := ctx.params.pop("log")) is not None:
             ctx.obj.log_to(_log_file(log, ctx.params))
-        return super().invoke(ctx)
+        try:
+            return super().invoke(ctx)
+        except SettingsError as error:
+            raise InputError(with_command(error, ctx)) from None
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         valued = {

@@ -76,7 +76,7 @@ def read_job(
         notes, overrides = list(atoms.info.get("notes", ())), _beside_atoms(overrides, atoms)
         if atoms.info["format"] != "pw.x input":
             settings = atoms.info.get("settings", {}) | _settings_in(overrides)
-            return JobInput(None, atoms, settings, {}, notes, "structure")
+            return JobInput(None, atoms, _plain_cutoff(settings, atoms), {}, notes, "structure")
         from daskisdf.io.espresso.translation import translate  # loads the pseudopotential readers
 
         command, settings, parameters, more = translate(text, atoms, folder, command, overrides)
@@ -90,7 +90,7 @@ def job_of_atoms(atoms: Atoms, overrides: Mapping[str, Any], **structure_options
             raise InputError(f"{name} is for reading a file. Leave it out.")
     atoms = boxed(atoms, **structure_options)
     settings = atoms.info.get("settings", {}) | _settings_in(_beside_atoms(overrides, atoms))
-    return JobInput(None, atoms, settings, {}, [], "structure")
+    return JobInput(None, atoms, _plain_cutoff(settings, atoms), {}, [], "structure")
 
 
 def _is_job_file(path: str | os.PathLike[str], text: str) -> bool:
@@ -137,7 +137,17 @@ def _from_table(
     # A dictionary of k-points sets the shift too, so each source's is read by itself.
     settings = atoms.info.get("settings", {}) | with_plain_mesh(settings, atoms)
     overrides = _settings_in(_beside_atoms(overrides, atoms))
-    return JobInput(command, atoms, settings | overrides, values, notes, "job")
+    return JobInput(
+        command, atoms, _plain_cutoff(settings | overrides, atoms), values, notes, "job"
+    )
+
+
+def _plain_cutoff(values: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
+    if "ecut" not in values:
+        return values
+    from daskisdf.pseudo import with_plain_cutoff  # late: `check` of a structure needs none
+
+    return with_plain_cutoff(values, atoms.symbols)
 
 
 def _beside_atoms(values: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
