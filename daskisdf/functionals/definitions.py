@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from daskisdf.errors import InputError
 from daskisdf.functionals import parts as xc
+from daskisdf.functionals.dispersion import d2_scale_for, d3_model_for
 from daskisdf.functionals.parts import PERDEW_ZUNGER, SLATER, Part
 from daskisdf.settings import Settings
 
@@ -22,7 +23,6 @@ class _Definition:
     fraction: float = 0.0
     omega: float = 0.0
     short_range: int | None = None  # the short-range form of `exchange`, if there is one
-    d2_scale: float | None = None  # where one has been fitted
 
 
 _PBE = xc.PBE_EXCHANGE, (Part(xc.PBE_CORRELATION),)
@@ -34,21 +34,21 @@ def _b3lyp(local_correlation: int) -> _Definition:
     # The gradient correction to exchange has the weight 0.72 at any exact fraction, as in B3LYP*.
     exchange = Part(SLATER, -0.72), Part(xc.BECKE_88, 0.72)
     correlation = Part(local_correlation, 0.19), Part(xc.LYP, 0.81)
-    return _Definition("BLYP", SLATER, exchange + correlation, 0.2, d2_scale=1.05)
+    return _Definition("BLYP", SLATER, exchange + correlation, 0.2)
 
 
 _DEFINITIONS = {
     # Not libxc's own HSE06, which has wPBEh(0) in place of PBE exchange and so differs from pw.x.
-    "HSE06": _Definition("PBE", *_PBE, 0.25, 0.11, xc.WPBEH, d2_scale=0.6),
+    "HSE06": _Definition("PBE", *_PBE, 0.25, 0.11, xc.WPBEH),
     "HSEsol": _Definition("PBEsol", *_PBESOL, 0.25, 0.11, xc.HJS_PBESOL),
-    "PBE0": _Definition("PBE", *_PBE, 0.25, short_range=xc.WPBEH, d2_scale=0.6),
+    "PBE0": _Definition("PBE", *_PBE, 0.25, short_range=xc.WPBEH),
     "revPBE0": _Definition("revPBE", *_REVPBE, 0.25),
     "B3LYP": _b3lyp(xc.VWN_RPA),
     "B3LYP5": _b3lyp(xc.VWN5),
-    "PBE": _Definition("PBE", *_PBE, d2_scale=0.75),
+    "PBE": _Definition("PBE", *_PBE),
     "PBEsol": _Definition("PBEsol", *_PBESOL),
-    "revPBE": _Definition("revPBE", *_REVPBE, d2_scale=1.25),
-    "BLYP": _Definition("BLYP", xc.BECKE_88, (Part(xc.LYP),), d2_scale=1.2),
+    "revPBE": _Definition("revPBE", *_REVPBE),
+    "BLYP": _Definition("BLYP", xc.BECKE_88, (Part(xc.LYP),)),
     "LDA": _Definition("LDA", SLATER, (Part(PERDEW_ZUNGER),)),
     "HF": _Definition("PBE", None, (), 1.0),
 }
@@ -120,7 +120,7 @@ def functional_for(settings: Settings) -> Functional:
     name, own = settings.xc, _DEFINITIONS[settings.xc]
     short = own.fraction if settings.exact_fraction is None else settings.exact_fraction
     omega = own.omega if settings.omega is None else settings.omega
-    long = getattr(settings, "long_range_fraction", None)
+    long = settings.long_range_fraction
     if long is None:
         long = 0.0 if omega else short
     elif long != short and own.short_range is None:
@@ -133,7 +133,8 @@ def functional_for(settings: Settings) -> Functional:
             "long_range_fraction differs from exact_fraction, so omega must say where the long "
             "range begins. Give an omega above 0, in 1/bohr."
         )
-    return _functional(name, short, long, omega * (short != long), _d2_scale(settings))
+    d3_model_for(settings)  # refuses early
+    return _functional(name, short, long, omega * (short != long), d2_scale_for(settings))
 
 
 def semilocal_settings(settings: Settings) -> Settings:
@@ -162,15 +163,3 @@ def _functional(name: str, short: float, long: float, omega: float, d2_scale: fl
         if weight
     )
     return Functional(name, short, long, omega, parts, d2_scale)
-
-
-def _d2_scale(settings: Settings) -> float:
-    name, scale = getattr(settings, "dispersion_functional", None) or settings.xc, settings.dispersion_scale
-    if scale is None:
-        scale = _DEFINITIONS[name].d2_scale
-    if settings.dispersion == "D2" and scale is None:
-        raise InputError(
-            f"D2 has no fitted scale s6 for {name}. Give one as dispersion_scale "
-            "(pw.x takes 0.75 for every functional unless told otherwise)."
-        )
-    return scale or 0.0

@@ -5,11 +5,19 @@ from functools import partial
 import numpy as np
 
 from daskisdf.functionals.libxc import Derivatives
-from daskisdf.functionals.parts import PBE_CORRELATION, PW92, PW92_MORE_DIGITS, Part
+from daskisdf.functionals.parts import (
+    LYP,
+    PBE_CORRELATION,
+    PBESOL_CORRELATION,
+    PW92,
+    PW92_MORE_DIGITS,
+    Part,
+)
 from daskisdf.functionals.table import evaluate_from_table
 from daskisdf.functionals.vacuum import (
     SPIN_CORRELATION,
     SPIN_EXCHANGE,
+    SPIN_LYP,
     WITHOUT_SPIN,
     Kernel,
     outside_vacuum,
@@ -18,6 +26,7 @@ from daskisdf.functionals.wpbeh import evaluate_smoothly
 
 # As in pw.x, |zeta| <= 1 - 1e-6 in correlation: the potential of an empty spin diverges at 1.
 LEAST_SPIN_SHARE = 0.5e-6
+_ON_PW92 = (PBE_CORRELATION, PBESOL_CORRELATION)
 
 
 def evaluate(
@@ -54,9 +63,8 @@ def _polarized(
     least_r = LEAST_SPIN_SHARE * np.abs(total_r)
     up_r = np.clip(density_sr[0], least_r, total_r - least_r)
     clamped_sr = np.stack([up_r, total_r - up_r])
-    energy_r, vrho_sr, vsigma_xr = outside_vacuum(
-        correlation, SPIN_CORRELATION, clamped_sr, sigma_xr
-    )
+    thresholds = SPIN_LYP if any(part.libxc_id == LYP for part in parts) else SPIN_CORRELATION
+    energy_r, vrho_sr, vsigma_xr = outside_vacuum(correlation, thresholds, clamped_sr, sigma_xr)
     # Exchange does not couple the spins: E[up, down] = (E[2 up] + E[2 down]) / 2.
     for spin in range(2):
         energy, vrho, vsigma = outside_vacuum(
@@ -70,7 +78,7 @@ def _polarized(
 
 def _kernel(parts: tuple[Part, ...], tabulated: bool) -> Kernel:
     # pw.x builds PBE on PW92 as published, libxc on constants with more digits: 1e-7 Ha/electron.
-    if weight := sum(part.weight for part in parts if part.libxc_id == PBE_CORRELATION):
+    if weight := sum(part.weight for part in parts if part.libxc_id in _ON_PW92):
         parts += (Part(PW92, weight), Part(PW92_MORE_DIGITS, -weight))
     # LDA is cheap as it is, and Perdew-Zunger has a kink at rs = 1 that a spline would smear.
     tabulated = tabulated and any(part.needs_gradient for part in parts)

@@ -23,7 +23,7 @@ class Thresholds:
     """`differentiated` says whether the potential holds the derivative of the fade itself."""
 
     density: float
-    gradient: float
+    gradient: float | None
     differentiated: bool = True
 
 
@@ -32,6 +32,8 @@ SPIN_EXCHANGE = Thresholds(2e-10, 2e-10)  # for twice the density of one spin
 # With spin, exchange goes on where correlation fades, and no longer cancels the fade's derivative.
 # pw.x has no such term, and it would move the empty states away from pw.x's again.
 SPIN_CORRELATION = Thresholds(1e-6, 1e-6, differentiated=False)
+# LYP depends on each spin's gradient, which need not vanish where that of the total density does.
+SPIN_LYP = Thresholds(1e-6, None, differentiated=False)
 
 
 def outside_vacuum(
@@ -54,10 +56,11 @@ def _faded(
 ) -> Derivatives:
     shares_x = np.array([1.0] if len(sigma_xr) == 1 else [1.0, 2.0, 1.0])[:, None]
     total_r, square_r = density_sr.sum(axis=0), (shares_x * sigma_xr).sum(axis=0)
-    low_r = (total_r < thresholds.density * FADE) | (square_r < (thresholds.gradient * FADE) ** 2)
-    gone_r = (total_r <= thresholds.density / FADE) | (
-        square_r <= (thresholds.gradient / FADE) ** 2
-    )
+    gradient = thresholds.gradient
+    if gradient is None:  # every point is far above the threshold
+        gradient, square_r = 1 / FADE**2, np.ones_like(square_r)
+    low_r = (total_r < thresholds.density * FADE) | (square_r < (gradient * FADE) ** 2)
+    gone_r = (total_r <= thresholds.density / FADE) | (square_r <= (gradient / FADE) ** 2)
     energy_r, vrho_sr, vsigma_xr = kernel(density_sr, np.where(gone_r, 0, sigma_xr))
     vsigma_xr[:, gone_r] = 0
 
@@ -66,7 +69,7 @@ def _faded(
         return energy_r, vrho_sr, vsigma_xr
     uniform, vuniform, _ = kernel(density_sr[:, index], np.zeros((len(sigma_xr), len(index))))
     by_density, density_slope = _step(total_r[index], thresholds.density, FADE)
-    by_square, square_slope = _step(square_r[index], thresholds.gradient**2, FADE**2)
+    by_square, square_slope = _step(square_r[index], gradient**2, FADE**2)
     kept, correction = by_density * by_square, energy_r[index] - uniform
     energy_r[index] = uniform + kept * correction
     vrho_sr[:, index] = vuniform + kept * (vrho_sr[:, index] - vuniform)
