@@ -15,8 +15,10 @@ import numpy as np
 
 from daskisdf import DaskISDF
 from daskisdf.basis.symmetry import space_group
+from daskisdf.functionals import functional_for
 from daskisdf.io.atoms import structure_of
 from daskisdf.io.job import read_job
+from daskisdf.settings import Settings
 from daskisdf.units import BOHR, HARTREE
 
 REFERENCE = Path(__file__).parent / "data" / "reference"
@@ -59,6 +61,10 @@ class Outcome:
     eigenvalues: np.ndarray
     exchange: dict | None = None
     seconds: float = 0.0
+    stress: np.ndarray | None = None
+
+    def stress_error(self, other):
+        return np.nan if other.stress is None else abs(self.stress - other.stress).max()
 
     def errors(self, other):
         """Of the energy, and the largest of a force component and of an eigenvalue."""
@@ -88,11 +94,15 @@ class Case:
     def is_available(self):
         return all(path.exists() for path in self.files.values())
 
+    @property
+    def is_hybrid(self):
+        return functional_for(Settings.parse(self.settings)).is_hybrid
+
     def has_mode(self, mode):
         """False where the mode would repeat another."""
         if "complex" in mode and "kpts" in self.settings:
             return False
-        return MODES[mode].get("exchange") != "isdf" or self.settings["xc"] not in ("PBE", "LDA")
+        return MODES[mode].get("exchange") != "isdf" or self.is_hybrid
 
     @property
     def pwx(self):
@@ -101,6 +111,7 @@ class Case:
             self._results["free_energy_Ha"] / len(self.atoms),
             np.array(self._results["forces_Ha_per_bohr"]),
             eigenvalues - eigenvalues.min(),
+            stress=self._results.get("stress_Ha_per_bohr3"),
         )
 
     def run(self, mode):
@@ -115,6 +126,7 @@ class Case:
             self._compared_eigenvalues(results),
             results["exchange"],
             time.process_time() - started,
+            atoms.get_stress(voigt=False) * BOHR**3 / HARTREE,
         )
 
     def _compared_eigenvalues(self, results):
@@ -132,7 +144,7 @@ class Case:
 def _row(name, mode, outcome, against, other):
     how = outcome.exchange or {"method": "", "rank": None}
     method = how["method"] + (f", rank {how['rank']:g}" if how["rank"] else "")
-    errors = [f"{error:.1e}" for error in outcome.errors(other)]
+    errors = [f"{error:.1e}" for error in (*outcome.errors(other), outcome.stress_error(other))]
     return f"| {' | '.join([name, mode, against, *errors, method, f'{outcome.seconds:.0f}'])} |\n"
 
 
@@ -142,9 +154,10 @@ def main(words):
     modes = [mode for mode in MODES if mode in words] or list(MODES)[:4]
     names = [name for name in words if name in CASES] or [name for name in CASES if name != LARGE]
     columns = (
-        "Case | Mode | Against | Ha/atom | Force, Ha/bohr | Eigenvalue, Ha | Exchange | CPU, s"
+        "Case | Mode | Against | Ha/atom | Force, Ha/bohr | Eigenvalue, Ha | Stress, Ha/bohr^3 | "
+        "Exchange | CPU, s"
     )
-    sys.stdout.write(f"| {columns} |\n{'| --- ' * 8}|\n")
+    sys.stdout.write(f"| {columns} |\n{'| --- ' * 9}|\n")
     for name in names:
         case = Case(name)
         against, other = "pw.x", case.pwx

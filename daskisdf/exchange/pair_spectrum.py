@@ -1,6 +1,7 @@
 """The spectrum of the pair densities of two groups of orbitals, one pair at a time."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from ducc0.fft import c2c, r2c
@@ -9,6 +10,15 @@ from daskisdf.basis.fft import batches
 from daskisdf.exchange.kernel import Interaction
 from daskisdf.exchange.pairwise import Bands
 from daskisdf.parallel.kernels import matched, squared_modulus
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """Occupied orbitals of the k-point `k`, on the grid."""
+
+    k: np.ndarray
+    values: np.ndarray
+    occupations: np.ndarray
 
 
 def spectrum_between(
@@ -20,33 +30,22 @@ def spectrum_between(
 ) -> np.ndarray:
     """1/2 sum_ij w f_i f_j |rho_ij|^2, by the steps of q and as in `on_box`; w is k's weight.
 
-    Without a second group, it is the first's own. A pair stands for its mirror image too, so the
-    result holds once it is averaged over the group.
+    Without a second group, it is the first's own. A pair of k-points stands for its mirror image
+    too, so the result holds once it is averaged over the group.
     """
-    bands, grid = first_bands + second_bands, interaction.grid
-    values = [
-        each.pw.to_grid(grid.centred(orbitals[each.occupations != 0], each.pw))
-        for each, orbitals in zip(bands, first_orbitals + second_orbitals, strict=True)
-    ]
-    weights = [each.occupations[each.occupations != 0] for each in bands]
-    mesh, steps = interaction.mesh, np.array(interaction.q_mesh.shape)
-    total, images = np.zeros((*steps, *interaction.pairs.shape)), mesh.images(mesh.whole)
+    bands, sides = first_bands + second_bands, []
+    for each, orbitals in zip(bands, first_orbitals + second_orbitals, strict=True):
+        used, k = each.occupations != 0, np.array(each.pw.kpoint)
+        values = each.pw.to_grid(interaction.grid.centred(orbitals[used], each.pw))
+        sides.append(_Side(k, values, each.occupations[used]))
+    total = np.zeros((*interaction.q_mesh.shape, *interaction.pairs.shape))
     first, second = range(len(first_bands)), range(len(first_bands), len(bands))
     couples = itertools.combinations_with_replacement(first, 2)
     for a, b in itertools.product(first, second) if second else couples:
-        k_a, k_b = np.array(bands[a].pw.kpoint), np.array(bands[b].pw.kpoint)
-        own = images.sources == mesh.images(k_a).sources
-        operations, signs = images.operations[own], images.signs[own]
-        transfers = k_b - signs[:, None] * (k_a @ mesh.group.rotations[operations])
-        for n in np.flatnonzero(interaction.couples(transfers)):
-            image = values[a].take(grid.images[operations[n]], 1) if operations[n] else values[a]
-            pairs = np.outer(weights[a], weights[b]) * mesh.weights[mesh.images(k_b).sources]
-            if a == b and not operations[n] and signs[n] == 1:
-                pairs = np.triu(pairs) + np.triu(pairs, 1)
-            conjugates = image.conj() if signs[n] == 1 else image
-            power = _power(conjugates, values[b], pairs / (1 + (a == b)), total.shape[3:])
-            whole, step = np.divmod(np.rint(transfers[n] * steps).astype(int), steps)
-            total[tuple(step)] += np.roll(power, whole, (0, 1, 2))
+        if sides[a].values.size and sides[b].values.size:
+            _add_star(total, interaction, sides[a], sides[b])
+            if a != b and (sides[a].k == sides[b].k).all():
+                _add_star(total, interaction, sides[b], sides[a], unturned=False)
     return total
 
 
@@ -55,6 +54,33 @@ def energy_of(spectrum: np.ndarray, interaction: Interaction) -> float:
     steps = spectrum.shape[:3]
     kernels = ((interaction.on_box(np.divide(n, steps)), spectrum[n]) for n in np.ndindex(steps))
     return -sum(float(np.vdot(*each)) for each in kernels)
+
+
+def _add_star(
+    total: np.ndarray, interaction: Interaction, one: _Side, other: _Side, unturned: bool = True
+) -> None:
+    """Add the pairs of `other` with `one` at the points that it unfolds to, or all but its own."""
+    mesh, steps, same_k = interaction.mesh, total.shape[:3], (one.k == other.k).all()
+    images = mesh.images(mesh.whole)
+    own = images.sources == mesh.images(one.k).sources
+    operations, signs = images.operations[own], images.signs[own]
+    transfers = other.k - signs[:, None] * (one.k @ mesh.group.rotations[operations])
+    pairs = (
+        np.outer(one.occupations, other.occupations) * mesh.weights[mesh.images(other.k).sources]
+    )
+    for n in np.flatnonzero(interaction.couples(transfers)):
+        values, weights = one.values, pairs / (1 + same_k)
+        if operations[n]:
+            values = values.take(interaction.grid.images[operations[n]], axis=1)
+        elif same_k and signs[n] == 1:
+            # Only here has each pair of bands its own mirror image: turns mix degenerate ones.
+            if not unturned:
+                continue
+            weights = np.triu(weights) + np.triu(weights, 1) if one is other else pairs
+        values = values.conj() if signs[n] == 1 else values
+        whole, step = np.divmod(np.rint(transfers[n] * steps).astype(int), steps)
+        power = _power(values, other.values, weights, total.shape[3:])
+        total[tuple(step)] += np.roll(power, whole, (0, 1, 2))
 
 
 def _power(

@@ -173,6 +173,8 @@ def grid_and_results(text, output):
     if not weighty.all():
         results["added_kpoints_fractional"] = points[~weighty].round(9).tolist()
         results["added_eigenvalues_Ha"] = eigenvalues[:, ~weighty].tolist()
+    if output.find("stress") is not None:
+        results["stress_Ha_per_bohr3"] = (-numbers("stress")).reshape(3, 3).round(11).tolist()
     if fock := printed(r"\+ Fock energy[^=]*"):
         results["exact_exchange_Ha"] = fock[-1]
     return [int(size) for size in output.find(".//fft_grid").attrib.values()], results

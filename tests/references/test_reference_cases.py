@@ -1,4 +1,4 @@
-"""Energies, forces and eigenvalues against pw.x, and the promise of the defaults."""
+"""Energies, forces, stresses and eigenvalues against pw.x, and the promise of the defaults."""
 
 import json
 from functools import cache
@@ -11,11 +11,20 @@ from daskisdf import jobs
 from daskisdf.io.job import read_job
 from daskisdf.jobs.parameters import ScfParameters
 from daskisdf.settings import Settings
+from daskisdf.units import GPA
 
 # Of the energy per atom and of a force component, against converged direct exchange.
 PROMISE = (1e-5, 1.5e-4)
 QUICK = {
-    "tight": ["sic-lda", "lih-hf", "sh-anion-pbe0-d2", "al3-gaussian-pbe0", "hbr-d-hse06"],
+    "tight": [
+        "sic-sheared-pbe",
+        "al2-sheared-pbe",
+        "sic-lda",
+        "lih-hf",
+        "sh-anion-pbe0-d2",
+        "al3-gaussian-pbe0",
+        "hbr-d-hse06",
+    ],
     "tight-complex": ["sic-lda", "lih-hf"],
     "defaults": ["lih-hf", "sh-anion-pbe0-d2", "al3-gaussian-pbe0"],
     "isdf": ["lih-hf", "hbr-d-hse06", "al3-gaussian-pbe0"],
@@ -49,12 +58,15 @@ def outcome(name, mode):
 def test_exact_exchange_meets_pw_x(name, mode):
     case = Case(name)
     np.testing.assert_array_less(np.abs(outcome(name, mode).errors(case.pwx)), case.limits)
+    if case.pwx.stress is not None:
+        assert outcome(name, mode).stress_error(case.pwx) < 1e-6
 
 
 @each_case("defaults", "isdf")
 def test_the_defaults_keep_their_promise(name, mode):
     errors = outcome(name, mode).errors(outcome(name, "tight"))
     np.testing.assert_array_less(np.abs(errors[:2]), PROMISE)
+    assert outcome(name, mode).stress_error(outcome(name, "tight")) < 0.05 * GPA
 
 
 def test_points_of_no_weight_have_the_eigenvalues_of_pw_x():
