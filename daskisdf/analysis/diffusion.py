@@ -7,6 +7,7 @@ from scipy import fft
 from daskisdf.analysis.frames import (
     BLOCK_BYTES,
     Run,
+    cells,
     elements,
     evenly_spaced,
     finite_values,
@@ -29,7 +30,7 @@ def mean_square_displacement(
     half of the longest lag), and `diffusion_error` the standard error from the scatter among the
     atoms. It means something only where `exponent`, the slope of log msd against log lag, is near
     1: a solid gives 0 and free flight 2. Fixed atoms are left out. A longer run is thinned evenly
-    to `max_frames`.
+    to `max_frames`. If the cell moves, the fractional coordinates are taken in the mean cell.
     """
     require_count(max_frames, "max_frames", 2 * LEAST_FRAMES)
     run, interval = evenly_spaced(
@@ -37,6 +38,10 @@ def mean_square_displacement(
     )
     stride = -(-run.sizes["step"] // max_frames)
     positions = finite_values(run["positions"].isel(step=slice(None, None, stride)))
+    if "cells" in run.variables:
+        # Otherwise the cell's breathing would move an atom the more, the further it has wandered.
+        lattices = cells(run)[::stride]
+        positions = positions @ (np.linalg.inv(lattices) @ lattices.mean(axis=0))
     lags = np.arange(len(positions) // 2 + 1) * stride * interval
     fitted = _fitted_lags(lags, fit)
     batch = max(1, BLOCK_BYTES // (48 * len(positions)))

@@ -143,7 +143,7 @@ def _write_density(store: Store, run: xr.Dataset, path: Path, *, spin: bool) -> 
     if spin and len(density_sr) == 1:
         raise InputError("This run has no spin, so no spin density. Use the format cube.")
     density = density_sr[0] - density_sr[1] if spin else density_sr.sum(axis=0)
-    atoms = atoms_at(run, np.asarray(electrons.positions) * units.Bohr)
+    atoms = atoms_at(run, electrons.positions * units.Bohr, electrons.cell * units.Bohr)
     atoms.wrap()  # the grid covers one cell, and a viewer should find the atoms inside it
     count = density.mean() * atoms.get_volume() / units.Bohr**3
     what = f"{'spin' if spin else 'valence'} density at step {electrons.step}"

@@ -21,7 +21,7 @@ from daskisdf.io.espresso.writing import write_input
 from daskisdf.io.structures import read_structure
 from daskisdf.io.system import constraints_of
 
-_RESULTS = ("cell", "energies", "forces")
+_RESULTS = ("cell", "energies", "forces", "stress")
 _TOTALS = ("charge", "magnetization")
 # What a format holds, although its reader does not put it where `_contents` looks.
 _NOT_READ_BACK = {
@@ -44,7 +44,7 @@ def write_frames(run: xr.Dataset, path: Path, format: str) -> list[str]:
     back = _read_back(run, images[0], path.name, format)
     if back is not None and template.cell.handedness * back.cell.handedness < 0:
         # Lengths and angles alone would give the mirror image. These vectors span the same lattice.
-        template.set_cell(-template.cell.array)
+        images.inverted = True
     notes = _write(run, images, path, format)
 
     ours = _contents(images[0])
@@ -112,6 +112,7 @@ def _contents(atoms: Atoms) -> dict[str, Any]:
         "cell": atoms.cell.rank == 3,
         "energies": "energy" in results or "free_energy" in results,
         "forces": "forces" in results,
+        "stress": "stress" in results,
         "velocities": atoms.get_velocities().any(),
         "masses": np.sort(masses),
         "initial moments": np.sort(moments.ravel()),

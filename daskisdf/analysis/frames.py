@@ -12,6 +12,7 @@ from daskisdf.dynamics.constraints import Freedom
 from daskisdf.errors import InputError
 from daskisdf.io.store import open_run
 from daskisdf.io.store.variables import VECTOR_FRAMES
+from daskisdf.units import FEMTOSECOND, parse_quantity
 
 Store = str | os.PathLike[str]
 Run = xr.Dataset | Store
@@ -40,6 +41,20 @@ def opened_dynamics(run: Run, *variables: str) -> xr.Dataset:
     return opened(run, "time", *variables)
 
 
+def after(run: xr.Dataset, skip: str | float) -> xr.Dataset:
+    """The run without its first `skip`, such as "1 ps" or a number in fs."""
+    start = parse_quantity(skip, "time", "skip") / FEMTOSECOND
+    if start == 0:
+        return run
+    if run.attrs["kind"] != "md":
+        raise InputError("skip is for dynamics, and this run has no time. Leave it out.")
+    times = run["time"].values
+    first = int(np.searchsorted(times, start * (1 - 1e-12)))
+    if start < 0 or first == len(times):
+        raise InputError(f"skip must lie between 0 and the end of the run, {times[-1]:g} fs.")
+    return run.isel(step=slice(first, None))
+
+
 def elements(run: xr.Dataset) -> dict[str, np.ndarray]:
     """The indices of each element's atoms, in alphabetical order."""
     symbols = np.array([chemical_symbols[number] for number in run["numbers"].values])
@@ -53,6 +68,10 @@ def cells(run: xr.Dataset) -> np.ndarray:
     return np.broadcast_to(run["cell"].values, (run.sizes["step"], 3, 3))
 
 
+def last_cell(run: xr.Dataset) -> np.ndarray:
+    return cells(run.isel(step=[-1]))[0] if "cells" in run.variables else run["cell"].values
+
+
 def held(run: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Which Cartesian and which fractional coordinates of each atom were held still."""
     none = np.zeros((run.sizes["atom"], 3), dtype=bool)
@@ -60,7 +79,8 @@ def held(run: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def freedom(run: xr.Dataset) -> Freedom:
-    return Freedom.of(run["cell"].values, *held(run))
+    """The free directions, in the cell of the last frame."""
+    return Freedom.of(last_cell(run), *held(run))
 
 
 def evenly_spaced(run: xr.Dataset, least: int, purpose: str) -> tuple[xr.Dataset, float]:

@@ -8,13 +8,16 @@ import xarray as xr
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from daskisdf.analysis.frames import block_length, finite_values, held
+from daskisdf.analysis.frames import block_length, cells, finite_values, held, last_cell
 from daskisdf.io.system import atoms_of
 
 
-def atoms_at(run: xr.Dataset, positions: np.ndarray | None = None) -> Atoms:
-    """The run's atoms, cell, masses, moments and constraints at `positions` in angstrom."""
-    system = {name: run[name].values for name in ("numbers", "cell", "masses")}
+def atoms_at(
+    run: xr.Dataset, positions: np.ndarray | None = None, cell: np.ndarray | None = None
+) -> Atoms:
+    """The run's atoms at `positions` in `cell`, both in angstrom; by default in the last cell."""
+    system = {name: run[name].values for name in ("numbers", "masses")}
+    system["cell"] = last_cell(run) if cell is None else cell
     system["moments"] = np.asarray(run.get("moments", 0))
     system["fixed"], system["fixed_scaled"] = held(run)
     return atoms_of(system, np.zeros((run.sizes["atom"], 3)) if positions is None else positions)
@@ -33,12 +36,18 @@ def _with_electrons(atoms: Atoms, settings: Mapping[str, Any]) -> Atoms:
 
 
 class Images(Sequence[Atoms]):
-    """The frames as a sequence of copies of `template`, read one block at a time."""
+    """The frames as a sequence of copies of `template`, read one block at a time.
+
+    With `inverted`, each lattice vector is replaced by its negative.
+    """
 
     def __init__(self, run: xr.Dataset) -> None:
         self._run = run
         self._dynamics = run.attrs.get("kind") == "md"
         self.template = _with_electrons(atoms_at(run), run.attrs["settings"])
+        if title := run.attrs.get("title"):
+            self.template.info["title"] = title
+        self.inverted = False
         self._length = block_length(run)
         self._start = -1
         self._block: dict[str, np.ndarray] = {}
@@ -49,7 +58,7 @@ class Images(Sequence[Atoms]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             part = Images(self._run.isel(step=index))
-            part.template = self.template
+            part.template, part.inverted = self.template, self.inverted
             return part
         index = range(len(self))[index]
         if (start := index - index % self._length) != self._start:
@@ -57,6 +66,7 @@ class Images(Sequence[Atoms]):
         frame = {name: values[index - start] for name, values in self._block.items()}
 
         atoms = self.template.copy()
+        atoms.cell = -frame["cells"] if self.inverted else frame["cells"]
         atoms.positions = frame["positions"]
         atoms.info["step"] = int(frame["step"])
         if self._dynamics:
@@ -67,6 +77,7 @@ class Images(Sequence[Atoms]):
             "energy": float(frame.get("zero_smearing_energy", frame["potential_energy"])),
             "free_energy": float(frame["potential_energy"]),
             "forces": frame["forces"],
+            "stress": frame.get("stress", np.nan),
         }
         # Between the outer steps of multiple time steps the hybrid was never evaluated.
         if known := {name: value for name, value in results.items() if np.isfinite(value).all()}:
@@ -75,6 +86,7 @@ class Images(Sequence[Atoms]):
 
     def _read(self, start: int) -> dict[str, np.ndarray]:
         block = self._run.isel(step=slice(start, start + self._length))
-        names = ["step", "time", "velocities", "forces", "potential_energy", "zero_smearing_energy"]
+        names = ["step", "time", "velocities", "forces", "stress"]
+        names += ["potential_energy", "zero_smearing_energy"]
         values = {name: block[name].values for name in names if name in block.variables}
-        return values | {"positions": finite_values(block["positions"])}
+        return values | {"positions": finite_values(block["positions"]), "cells": cells(block)}

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from daskisdf.analysis.frames import (
     Run,
     block_slices,
+    cells,
     elements,
     finite_values,
     opened,
@@ -29,29 +30,31 @@ def radial_distribution(
 
     Gives `g` and `coordination` along (center, neighbor, r). `r` is the middle of a bin, and
     `coordination` counts the neighbours up to its outer edge, `r_outer`. Every periodic image
-    counts, an atom's own too, so `r_max` may exceed the cell.
+    counts, an atom's own too, so `r_max` may exceed the cell. If the cell moves, `g` is relative to
+    the mean density.
     """
     require_positive(r_max, "r_max", "angstrom")
     require_count(bins, "bins")
     require_count(every, "every")
-    run = opened(run, "positions", "cell")
-    positions = run["positions"].isel(step=slice(None, None, every))
+    run = opened(run, "positions", "cell").isel(step=slice(None, None, every))
+    positions, lattices = run["positions"], cells(run)
     groups = elements(run)
     sizes = np.array([len(indices) for indices in groups.values()])
     kinds = np.empty(run.sizes["atom"], dtype=int)
     for kind, indices in enumerate(groups.values()):
         kinds[indices] = kind
 
-    # The reduced cell spans the same lattice and needs the fewest images, however skew the given.
-    cell = np.array(minkowski_reduce(run["cell"].values)[0])
     counts = np.zeros((len(groups), len(groups), bins))
     for block in block_slices(positions):
-        for frame in finite_values(positions.isel(step=block)):
+        # The reduced cell spans the same lattice and needs the fewest images.
+        reduced = minkowski_reduce(lattices[block][0])[1] @ lattices[block]
+        for frame, cell in zip(finite_values(positions.isel(step=block)), reduced, strict=True):
             counts += _pair_counts(frame, kinds, cell, r_max, bins)
 
     edges = np.linspace(0, r_max, bins + 1)
     neighbors = counts / (positions.sizes["step"] * sizes[:, None, None])
-    uniform = sizes[:, None] / abs(np.linalg.det(cell)) * 4 / 3 * np.pi * np.diff(edges**3)
+    densities = sizes[:, None] * np.mean(1 / abs(np.linalg.det(lattices)))
+    uniform = densities * 4 / 3 * np.pi * np.diff(edges**3)
     dims = ("center", "neighbor", "r")
     return xr.Dataset(
         {

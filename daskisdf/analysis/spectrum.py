@@ -5,7 +5,6 @@ import logging
 import numpy as np
 import xarray as xr
 from ase import units
-from scipy import constants, fft
 
 from daskisdf.analysis.frames import (
     BLOCK_BYTES,
@@ -17,11 +16,9 @@ from daskisdf.analysis.frames import (
     opened_dynamics,
     require_positive,
 )
+from daskisdf.analysis.welch import LEAST_FRAMES, LIGHT, Welch
 
 logger = logging.getLogger(__name__)
-
-LIGHT = constants.c * 1e-13  # cm/fs
-PADDING = 4  # points per resolved frequency, so that peaks are drawn at their height
 
 
 def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
@@ -33,34 +30,19 @@ def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
     apart for the fastest vibrations.
     """
     require_positive(resolution, "resolution", "1/cm")
-    run, interval = evenly_spaced(opened_dynamics(run, "velocities"), 8, "A power spectrum")
-    frames = run.sizes["step"]
-    length = int(np.clip(np.ceil(1 / (LIGHT * interval * resolution)), 8, frames))
-    segments = 1 + int(np.ceil(2 * (frames - length) / length))
-    size = 2 * fft.next_fast_len(PADDING * length // 2, real=True)
-    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    run = opened_dynamics(run, "velocities")
+    run, interval = evenly_spaced(run, LEAST_FRAMES, "A power spectrum")
+    welch = Welch(run.sizes["step"], interval, resolution)
     half_masses = run["masses"].values / (2 * units.fs**2)  # eV per (angstrom/fs)^2
 
-    groups = elements(run)
-    power = np.zeros((len(groups), size // 2 + 1))
-    batch = max(1, BLOCK_BYTES // (24 * size))
-    for start in np.linspace(0, frames - length, segments).round().astype(int):
-        velocities = finite_values(run["velocities"].isel(step=slice(start, start + length)))
+    groups, wavenumbers = elements(run), welch.wavenumbers
+    power = np.zeros((len(groups), len(wavenumbers)))
+    batch = max(1, BLOCK_BYTES // (24 * welch.size))
+    for segment in welch.segments():
+        velocities = finite_values(run["velocities"].isel(step=segment))
         for row, indices in enumerate(groups.values()):
             for atoms in np.split(indices, range(batch, len(indices), batch)):
-                amplitudes = fft.rfft(velocities[:, atoms] * window[:, None, None], size, axis=0)
-                power[row] += (np.abs(amplitudes) ** 2).sum(axis=-1) @ half_masses[atoms]
-    power *= 2 * LIGHT * interval / (segments * (window**2).sum())
-
-    wavenumbers = fft.rfftfreq(size, LIGHT * interval)
-    attrs: dict[str, object] = {"resolution": 1 / (LIGHT * interval * length), "segments": segments}
-    if (typical := _fastest_element(run)) > wavenumbers[-1] / 2:
-        attrs["warning"] = (
-            f"Frames {interval:g} fs apart show nothing above {wavenumbers[-1]:.0f} /cm, and the "
-            f"forces point to vibrations around {round(typical, -1):.0f} /cm. Faster ones "
-            "appear at false, lower wavenumbers. Store frames more often."
-        )
-        logger.warning(attrs["warning"])
+                power[row] += welch.power(velocities[:, atoms]) @ half_masses[atoms]
     return xr.Dataset(
         {
             "power": (("element", "wavenumber"), power, {"units": "eV cm"}),
@@ -70,8 +52,22 @@ def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
             "element": list(groups),
             "wavenumber": ("wavenumber", wavenumbers, {"units": "1/cm"}),
         },
-        attrs=attrs,
+        attrs=welch.attributes | aliasing(run, interval),
     )
+
+
+def aliasing(run: xr.Dataset, interval: float) -> dict[str, object]:
+    """A `warning`, if frames so many fs apart miss the fastest vibrations."""
+    highest = 1 / (2 * LIGHT * interval)
+    if not (typical := _fastest_element(run)) > highest / 2:
+        return {}
+    warning = (
+        f"Frames {interval:g} fs apart show nothing above {highest:.0f} /cm, and the "
+        f"forces point to vibrations around {round(typical, -1):.0f} /cm. Faster ones "
+        "appear at false, lower wavenumbers. Store frames more often."
+    )
+    logger.warning(warning)
+    return {"warning": warning}
 
 
 def _fastest_element(run: xr.Dataset) -> float:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from daskisdf.cli.tally import Tally
 from daskisdf.cli.terminal import Terminal
 from daskisdf.progress import ScfProgress, StepProgress
-from daskisdf.units import BOHR, FEMTOSECOND, HARTREE
+from daskisdf.units import BOHR, FEMTOSECOND, GPA, HARTREE
 
 # Column titles and the format of their values.
 _SCF = {
@@ -26,7 +26,10 @@ _MD = {
     "conserved/eV": "15.6f",
     "T/K": "8.1f",
 }
-_COST = {"exchange builds": "15d", "wall/s": "8.1f"}
+# To fit 80 columns, the time and two decimals make room for the cell.
+_NPT = {"step": "6d", "potential/eV": "13.4f", "conserved/eV": "13.4f", "T/K": "8.1f"}
+_CELL = {"P/GPa": "8.3f", "V/A^3": "9.2f"}
+_COST = {"builds": "6d", "wall/s": "8.1f"}
 
 
 class Live:
@@ -90,12 +93,14 @@ class Live:
     def _step(self, now: StepProgress) -> None:
         self.tally.add(now)
         energy, builds = now.potential_energy * HARTREE, now.exchange_builds
-        if self._kind == "md":
-            self._update_bar(completed=now.step, total=now.total_steps)
-            state = now.time / FEMTOSECOND, energy, now.conserved_energy * HARTREE, now.temperature
-            self._row(_MD | _COST, now.step, *state, builds)
+        cell = [(now.pressure or 0.0) / GPA, now.volume * BOHR**3] if now.volume else []
+        state = [energy, now.conserved_energy * HARTREE, now.temperature]
+        if self._kind != "md":
+            columns, state = _RELAX, [energy, now.largest_force * HARTREE / BOHR]
         else:
-            self._row(_RELAX | _COST, now.step, energy, now.largest_force * HARTREE / BOHR, builds)
+            self._update_bar(completed=now.step, total=now.total_steps)
+            columns, state = (_NPT, state) if cell else (_MD, [now.time / FEMTOSECOND, *state])
+        self._row(columns | (_CELL if cell else {}) | _COST, now.step, *state, *cell, builds)
 
     def _row(self, columns: dict[str, str], *values: float | str) -> None:
         values += (self._terminal.elapsed,)

@@ -4,12 +4,14 @@ import logging
 
 import numpy as np
 
+from daskisdf.dynamics.barostat import Barostat
 from daskisdf.dynamics.integrator import Integrator
 from daskisdf.dynamics.thermostats import Isolated, NoseHooverChain, StochasticRescaling, Thermostat
 from daskisdf.dynamics.velocities import kinetic_energy, maxwell_boltzmann, temperature_of
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
 from daskisdf.jobs.job import ANGSTROM_PER_FS, Job
+from daskisdf.jobs.options import OPTIONS
 from daskisdf.jobs.parameters import MdParameters
 from daskisdf.units import DALTON, FEMTOSECOND, KELVIN
 
@@ -30,7 +32,8 @@ def integrator_for(job: Job, parameters: MdParameters) -> Integrator:
         raise InputError('The structure has no velocities. Give a temperature and "random" ones.')
     thermostat = _thermostat(parameters, freedom.degrees, job.settings.seed)
     masses = job.system["masses"] * DALTON
-    return Integrator(masses, freedom, thermostat, parameters.timestep, parameters.mts)
+    barostat = _barostat(job, parameters) if parameters.ensemble == "npt" else None
+    return Integrator(masses, freedom, thermostat, parameters.timestep, parameters.mts, barostat)
 
 
 def first_velocities(job: Job, parameters: MdParameters, integrator: Integrator) -> np.ndarray:
@@ -75,3 +78,25 @@ def _thermostat(parameters: MdParameters, degrees: int, seed: int) -> Thermostat
             + ("thermostat_mass." if parameters.thermostat_mass else "thermostat_time.")
         )
     return chain
+
+
+def _barostat(job: Job, parameters: MdParameters) -> Barostat:
+    freedom, flexible = job.freedom, parameters.barostat == "flexible"
+    if (boundary := job.settings.boundary) != "periodic":
+        raise InputError(
+            f'With boundary = "{boundary}" the cell holds vacuum, so its volume and its pressure '
+            'mean nothing. Use ensemble = "nvt".'
+        )
+    if flexible and np.isin(np.einsum("aii->a", freedom.projectors).round(), (1, 2)).any():
+        raise InputError(
+            "A cell that changes its shape would move atoms along the directions in which they "
+            'are held. Fix each atom wholly or not at all, or use barostat = "isotropic".'
+        )
+    time, least = parameters.barostat_time or 0, OPTIONS.barostat_steps * parameters.timestep
+    if time < least * (1 - 1e-9):
+        raise InputError(
+            f"barostat_time = {time / FEMTOSECOND:g} fs is too short for this time step, since a "
+            f"cell swings many times within it. Give at least {least / FEMTOSECOND:g} fs."
+        )
+    pressure, thermal_energy = parameters.pressure or 0.0, (parameters.temperature or 0) * KELVIN
+    return Barostat(pressure, thermal_energy, freedom.degrees, time, job.settings.seed, flexible)

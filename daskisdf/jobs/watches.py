@@ -4,6 +4,8 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from daskisdf.jobs.options import OPTIONS
 
 logger = logging.getLogger(__name__)
@@ -51,6 +53,27 @@ class DriftWatch:
                 "fit_tolerance.",
                 step,
                 change,
+            )
+
+
+@dataclass
+class BasisWatch:
+    """Warns when a moving cell changes the cutoff by the share `limit`, and at each doubling."""
+
+    limit: float = OPTIONS.cutoff_change
+
+    def see(self, step: int, first: np.ndarray, cell: np.ndarray) -> None:
+        """`first` is the cell in which the plane waves were chosen."""
+        changes = np.linalg.svdvals(np.linalg.solve(first, cell)) ** -2 - 1
+        if abs(change := float(changes[abs(changes).argmax()])) > self.limit:
+            self.limit = OPTIONS.warning_growth * abs(change)
+            logger.warning(
+                "At step %d the cell has moved so far that its fixed set of plane waves stands "
+                "for a cutoff %.0f%% %s than ecut. Export the last frame, and start a new run "
+                "from it.",
+                step,
+                100 * abs(change),
+                "higher" if change > 0 else "lower",
             )
 
 

@@ -5,9 +5,10 @@ import xarray as xr
 from ase import units
 
 from daskisdf.analysis.drift import energy_drift
-from daskisdf.analysis.frames import block_slices, freedom
+from daskisdf.analysis.frames import block_slices, cells, freedom
 from daskisdf.analysis.report.page import Headline, Panel
 from daskisdf.analysis.report.plots import Curve, plot
+from daskisdf.errors import InputError
 
 SHORT_RUN = 100  # fs, a period or two of a typical lattice vibration
 
@@ -31,6 +32,44 @@ def temperature(run: xr.Dataset) -> Panel:
         plot([Curve(x, kelvin, color=1)], x_label, "K", level=kelvin.mean()),
         f"Mean {kelvin.mean():.1f} K (dotted), standard deviation {kelvin.std():.1f} K.",
         (Headline("Mean temperature", f"{kelvin.mean():.1f}", "K"),),
+    )
+
+
+def volume(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    lattices = cells(run)
+    volumes = abs(np.linalg.det(lattices))
+    curves = [Curve(x, volumes, color=0)]
+    if run.attrs["kind"] != "md":
+        caption = f"From {volumes[0]:.2f} to {volumes[-1]:.2f} Å³."
+        return Panel("Volume", plot(curves, x_label, "Å³"), caption)
+    lengths = ", ".join(f"{each:.4f}" for each in np.linalg.norm(lattices, axis=2).mean(axis=0))
+    density = run["masses"].values.sum() / units.kg * 1e27 / volumes.mean()
+    return Panel(
+        "Volume",
+        plot(curves, x_label, "Å³", level=volumes.mean()),
+        f"Mean {volumes.mean():.2f} Å³ (dotted), standard deviation {volumes.std():.2f} Å³. "
+        f"The lattice vectors have mean lengths of {lengths} Å.",
+        (Headline("Mean density", f"{density:.4f}", "g/cm³"),),
+    )
+
+
+def pressure(run: xr.Dataset) -> Panel:
+    x, x_label = _abscissa(run)
+    if "pressure" not in run.variables:
+        values = -run["stress"].values[:, :3].mean(axis=1) / units.GPa
+        caption = f"From {values[0]:.3f} to {values[-1]:.3f} GPa."
+        return Panel("Pressure", plot([Curve(x, values, color=3)], x_label, "GPa"), caption)
+    values = run["pressure"].values
+    if np.isnan(values).all():
+        raise InputError("The pressure is known at hybrid steps only, and these frames hold none.")
+    mean, spread = np.nanmean(values), np.nanstd(values)
+    return Panel(
+        "Pressure",
+        plot([Curve(x, values, color=3)], x_label, "GPa", level=mean),
+        f"With that of the atoms' motion. Mean {mean:.3f} GPa (dotted), standard deviation "
+        f"{spread:.3f} GPa.",
+        (Headline("Mean pressure", f"{mean:.3f}", "GPa"),),
     )
 
 

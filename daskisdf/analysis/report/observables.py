@@ -8,6 +8,7 @@ import xarray as xr
 from daskisdf.analysis.diffusion import mean_square_displacement
 from daskisdf.analysis.dos import density_of_states
 from daskisdf.analysis.frames import Store
+from daskisdf.analysis.infrared import infrared_spectrum
 from daskisdf.analysis.rdf import radial_distribution
 from daskisdf.analysis.report.page import Panel
 from daskisdf.analysis.report.plots import Curve, plot
@@ -35,9 +36,8 @@ def structure(run: xr.Dataset) -> Panel:
 
 def vibrations(run: xr.Dataset) -> Panel:
     result = power_spectrum(run)
-    held = result["total"].values.cumsum()
     x = result["wavenumber"].values
-    shown = x <= max(1.2 * x[np.argmax(held >= 0.999 * held[-1])], 100)
+    shown = _with_peaks(x, result["total"].values)
     curves = [
         Curve(x[shown], 1000 * power.values[shown], str(power["element"].values), color=i)
         for i, power in enumerate(result["power"])
@@ -52,6 +52,27 @@ def vibrations(run: xr.Dataset) -> Panel:
         f"Resolution {result.attrs['resolution']:.0f} /cm, highest wavenumber {x[-1]:.0f} /cm.",
         warning=result.attrs.get("warning", ""),
     )
+
+
+def infrared(run: xr.Dataset) -> Panel:
+    result = infrared_spectrum(run)
+    x, y = result["wavenumber"].values, result["absorption"].values
+    shown = _with_peaks(x, y)
+    return Panel(
+        "Infrared spectrum",
+        plot([Curve(x[shown], y[shown])], "wavenumber (1/cm)", "absorption (1/cm)"),
+        "The absorption coefficient times the refractive index, from the Berry-phase dipole, with "
+        f"the harmonic quantum correction at {result.attrs['temperature']:.0f} K. Resolution "
+        f"{result.attrs['resolution']:.0f} /cm. In all, "
+        f"{float(result['intensity'].integrate('wavenumber')):.3g} km per mole of cells.",
+        warning=result.attrs.get("warning", ""),
+    )
+
+
+def _with_peaks(wavenumbers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Which wavenumbers to plot: a little beyond those that hold nearly all of the area."""
+    held = spectrum.cumsum()
+    return wavenumbers <= max(1.2 * wavenumbers[np.argmax(held >= 0.999 * held[-1])], 100)
 
 
 def displacement(run: xr.Dataset) -> Panel:
