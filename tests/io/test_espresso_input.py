@@ -10,7 +10,7 @@ from upf_files import write_upf
 
 from daskisdf import DaskISDF
 from daskisdf.errors import InputError
-from daskisdf.io.espresso.potentials import our_functional
+from daskisdf.io.espresso.functionals import our_functional
 from daskisdf.io.espresso.symmetry import find_symmetry
 from daskisdf.io.job import read_job
 from daskisdf.io.structures import read_structure
@@ -367,9 +367,9 @@ def test_the_user_is_told_what_is_ignored(read):
                 "nspin=4",
                 "assume_isolated='2D'",
                 "tefield=.true.",
-                "vdw_corr='grimme-d3'",
+                "vdw_corr='ts-vdw'",
                 "occupations='tetrahedra'",
-                "input_dft='b3lyp'",
+                "input_dft='scan'",
                 "exxdiv_treatment='vcut_ws'",
                 "calculation='vc-relax'",
                 "ecutrho=20",

@@ -85,9 +85,8 @@ def named_functional(found: PwInput, notes: list[str]) -> str | None:
     elif entry.word == "b3lyp":
         notes.append("pw.x's 'b3lyp' has VWN5 correlation, and is called B3LYP5 here.")
     elif entry.word in _FALSE_FRIENDS:
-        raise entry.refusal(
-            "{0}. For {1} itself, give --xc {1}.".format(*_FALSE_FRIENDS[entry.word])
-        )
+        why, nearest = _FALSE_FRIENDS[entry.word]
+        raise entry.refusal(f"{why}. For {nearest} itself, give --xc {nearest}.")
     if xc := our_functional(entry.word):
         return xc
     raise entry.refusal(f"Use one of {CHOICES}.")
