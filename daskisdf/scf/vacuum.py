@@ -13,6 +13,7 @@ from scipy.fft import irfftn, rfftn
 from daskisdf.basis.boundary import Axes, heights, vacuum
 from daskisdf.basis.grid import squared_lengths
 from daskisdf.basis.truncation import shortest_distances
+from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.units import HARTREE
 
@@ -62,12 +63,11 @@ class Charges:
         mean = np.vdot(self._electrons, abs(potential)) / self._electrons.sum()
         return abs(float(np.vdot(self._net, potential))) / 2, float(mean)
 
-    def vacuum_levels(self) -> tuple[float, float]:
-        """An electron's potential energy below and above a neutral slab, in Ha."""
+    def dipole_per_area(self) -> float:
+        """Of a neutral slab, with electrons counted as positive, in 1/bohr."""
         height, count = heights(self._cell)[2], self._shape[2]
         dipole = self._net.ravel() @ np.arange(count + 1) * height / count
-        above = float(2 * np.pi * dipole * height / abs(np.linalg.det(self._cell)))
-        return -above, above
+        return float(dipole * height / abs(np.linalg.det(self._cell)))
 
     def _kernel_error(self) -> np.ndarray:
         """The truncated kernel less the true one, on the doubled grid."""
@@ -79,6 +79,16 @@ class Charges:
         true = np.sqrt(squared_lengths(cell, [np.fft.fftfreq(2 * n, 1 / 2) for n in shape]))
         taken = np.tile(shortest_distances(cell, shape, cell), (2, 2, 2))
         return 1 / np.maximum(taken, VACUUM.spacing) - 1 / np.maximum(true, VACUUM.spacing)
+
+
+def vacuum_levels(
+    structure: Structure, valences: np.ndarray, density: np.ndarray, settings: Settings
+) -> np.ndarray | None:
+    """An electron's potential energy below and above a neutral slab, in Ha; else there is none."""
+    if settings.boundary != "slab" or settings.charge:
+        return None
+    dipole = Charges(structure, valences, density, settings.open_axes).dipole_per_area()
+    return 2 * np.pi * dipole * np.array([-1, 1])
 
 
 class BoxWatch:
