@@ -9,11 +9,15 @@ from ase.cell import Cell
 from ase.dft.kpoints import BandPath, parse_path_string
 from ase.spectrum.band_structure import BandStructure
 
+from daskisdf.analysis.frames import Store
 from daskisdf.errors import InputError
+from daskisdf.io.store import read_electrons
+from daskisdf.io.store.groups import read_root
+from daskisdf.io.store.header import located
+from daskisdf.units import BOHR
 
 # In eV. An edge is placed off the path only if it lies further than this beyond the path's.
 _SAME_ENERGY = 5e-3
-_SAME_POINT = 1e-6
 _MOST_POINTS = 100_000
 # The points then miss the edge of a band of free mass by less than 7 meV.
 _POINTS_IN_AN_INVERSE_ANGSTROM = 12
@@ -55,6 +59,7 @@ class Bands:
     fermi_level: float
     gap: Gap | None
     functional: str
+    status: str = "finished"  # of the run
 
     @property
     def reference(self) -> float:
@@ -65,11 +70,35 @@ class Bands:
         return BandStructure(self.path, self.energies, self.reference)
 
 
+def stored_path(
+    store: Store,
+    path: str | BandPath | None = None,
+    points: int | None = None,
+    special: Mapping[str, Sequence[float]] | None = None,
+) -> BandPath:
+    """The path in the cell of a run's last electrons. The usual one of a slab is in its plane."""
+    cell = Cell(read_electrons(store).cell * BOHR)
+    boundary = read_root(located(store)).attributes["settings"].get("boundary")
+    if boundary == "isolated":
+        raise InputError("An isolated molecule has no bands. Its levels are in the report.")
+    if not isinstance(path, BandPath):
+        path = path_through(cell, path, points, special or {}, slab=boundary == "slab")
+    elif not np.allclose(path.cell, cell, atol=1e-4):
+        raise InputError("The path belongs to another cell than the run's. Make it from that one.")
+    if boundary == "slab" and abs(path.kpts[:, 2]).max() > 1e-9:
+        raise InputError("A slab has bands only in its plane. Keep the third coordinate of k zero.")
+    return path
+
+
 def path_through(
-    cell: Cell, labels: str | None, points: int | None, special: Mapping[str, Sequence[float]]
+    cell: Cell,
+    labels: str | None,
+    points: int | None,
+    special: Mapping[str, Sequence[float]],
+    slab: bool = False,
 ) -> BandPath:
     """ASE's path for the lattice, or that of the `labels`; `special` names further points."""
-    standard = cell.bandpath(npoints=0)
+    standard = cell.bandpath(npoints=0, pbc=[True, True, not slab])
     known = standard.special_points | {name: np.array(k, float) for name, k in special.items()}
     for name, kpoint in special.items():
         if parse_path_string(name) != [[name]] or not name[:1].isupper():
@@ -148,38 +177,6 @@ def write_table(bands: Bands, out: Path) -> None:
         [bands.path.get_linear_kpoint_axis()[0], bands.path.kpts, *bands.energies]
     )
     np.savetxt(out, table, "%.6f", ",", header=",".join(names), comments="")
-
-
-def write_plot(bands: Bands, out: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from daskisdf.analysis.report.plots import COLORS, INK
-
-    distances, ticks, labels = bands.path.get_linear_kpoint_axis()
-    figure = Figure(figsize=(7, 4.8), layout="constrained")
-    axes, jumps = figure.subplots(), np.flatnonzero(np.diff(distances) == 0) + 1
-    for eigenvalues, color, name in zip(bands.energies, COLORS, ("up", "down"), strict=False):
-        broken = np.insert(eigenvalues - bands.reference, jumps, np.nan, axis=0)
-        axes.plot(np.insert(distances, jumps, np.nan), broken, color=color, lw=1.3)[0].set_label(
-            name
-        )
-    title = f"{bands.functional}: no gap"
-    if gap := bands.gap:
-        title = f"{bands.functional}: gap {gap.size:.2f} eV, {'' if gap.is_direct else 'in'}direct"
-        for edge in gap.valence, gap.conduction:
-            there = distances[abs(bands.path.kpts - edge.kpoint).max(axis=1) < _SAME_POINT]
-            axes.plot(there, 0 * there + edge.energy - bands.reference, "o", color=INK, ms=4)
-    names: dict[float, list[str]] = {}
-    for tick, label in zip(ticks, labels, strict=True):
-        names.setdefault(tick, []).append(r"$\Gamma$" if label == "G" else label)
-    axes.set_xticks(list(names), ["|".join(each) for each in names.values()])
-    axes.axhline(0, color=INK, ls=":", lw=1)
-    axes.grid(axis="x", color="#c9ced6", linewidth=0.6)
-    axes.margins(x=0)
-    axes.set(title=title, ylabel=f"Energy from the {'valence edge' if gap else 'Fermi level'} (eV)")
-    if len(bands.energies) == 2:
-        axes.legend(loc="upper right")
-    figure.savefig(out, dpi=150)
 
 
 def _place(path: BandPath, index: int) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from daskisdf.analysis.frames import Store, freedom, opened
 from daskisdf.dynamics.integrator import Integrator, Phase
@@ -49,7 +50,11 @@ def _frame(run: xr.Dataset, state: State) -> dict[str, np.ndarray | float]:
         "positions": phase.positions * BOHR,
         "velocities": integrator.observed_velocities(phase) * BOHR * FEMTOSECOND,
     }
+    if "cells" in run:
+        frame["cells"] = state["job"]["cell"] * BOHR
     if integrator.is_outer(phase.step):
+        if "stress" in run:
+            frame["stress"] = full_3x3_to_voigt_6_stress(result["stress"]) * HARTREE / BOHR**3
         frame["forces"] = (result["forces"] - result["forces"].mean(axis=0)) * HARTREE / BOHR
         frame["potential_energy"] = result["free_energy"] * HARTREE
         frame["zero_smearing_energy"] = result["zero_smearing_energy"] * HARTREE

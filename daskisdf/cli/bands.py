@@ -2,22 +2,19 @@
 
 from dataclasses import asdict
 from fractions import Fraction
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from daskisdf.cli import startup
-from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, PLACE, QUIET, Command, Flag, place_of
+from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, QUIET, Command, Flag
 from daskisdf.cli.sections import Section, rows
-from daskisdf.cli.stored import beside, named_output
+from daskisdf.cli.stored import WHERE, WINDOW, computing, named_output, plot_files, window_of
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
 
 if TYPE_CHECKING:
     from daskisdf.analysis.bands import Bands, Edge
-
-_IMAGES = (".png", ".pdf", ".svg")
 
 
 @click.command(
@@ -45,13 +42,8 @@ _IMAGES = (".png", ".pdf", ".svg")
             type=int,
             help="Bands of each spin. Default: the run's, and at least four empty ones.",
         ),
-        *PLACE,
-        Flag(
-            "--threads",
-            section=PLACE[0].section,
-            type=click.IntRange(1),
-            help="Default: the cores granted.",
-        ),
+        *WHERE,
+        WINDOW,
         OUT_FILE,
         OVERWRITE,
         JSON,
@@ -65,28 +57,24 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     OUT is the plot (.png, .pdf or .svg), by default run-bands.png beside run.zarr. The
     eigenvalues go beside it as .csv, and as .json in ASE's format.
     """
-    plot = _plot_file(store, named_output(out, flags["output"]))
-    special = dict(map(_point, flags["point"] or ()))
+    special, window = dict(map(_point, flags["point"] or ())), window_of(flags)
     startup.finish("daskisdf.jobs.bands")
     from ase.io.jsonio import write_json
 
-    from daskisdf.analysis.bands import path_through, write_plot, write_table
+    from daskisdf.analysis.bands import stored_path, write_table
+    from daskisdf.analysis.figures import bands_figure
     from daskisdf.analysis.output import staged
-    from daskisdf.cluster import connect
-    from daskisdf.jobs import stored_job
     from daskisdf.jobs.bands import band_structure
-    from daskisdf.parallel.workers import using_threads
 
-    terminal.quiet, overwrite = bool(flags["quiet"]), bool(flags["overwrite"])
-    path = path_through(stored_job(store).atoms.cell, flags["path"], flags["points"], special)
-    files = {"plot": plot, "table": plot.with_suffix(".csv"), "ase": plot.with_suffix(".json")}
-    for file in files.values():
-        with staged(file, store, overwrite=overwrite):
-            pass  # refuses now what it would refuse after the work
-    with connect(**place_of(flags), report=terminal.progress), using_threads(flags["threads"]):
+    out, overwrite = named_output(out, flags["output"]), bool(flags["overwrite"])
+    files = plot_files(store, out, "bands", {"table": ".csv", "ase": ".json"}, overwrite)
+    path = stored_path(store, flags["path"], flags["points"], special)
+    with computing(terminal, flags):
         found = band_structure(store, path, bands=flags["bands"])
-    with staged(plot, store, overwrite=overwrite) as draft:
-        write_plot(found, draft)
+    with staged(files["plot"], store, overwrite=overwrite) as draft:
+        figure = bands_figure(found, (7, 4.8), window)
+        figure.axes[0].set_title(_title(found))
+        figure.savefig(draft, dpi=150)
         write_table(found, draft.with_suffix(".csv"))
         write_json(draft.with_suffix(".json"), found.to_ase())
     written = "\nWrote " + ", ".join(map(str, files.values()))
@@ -94,12 +82,12 @@ def bands(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None
     terminal.answer(summary.text.lstrip("\n"), summary.data)
 
 
-def _plot_file(store: str, out: str | None) -> Path:
-    if out is None:
-        return beside(store, "-bands.png")
-    if Path(out).suffix.lower() not in _IMAGES:
-        raise InputError(f"The plot's name, {out}, must end in one of {', '.join(_IMAGES)}.")
-    return Path(out)
+def _title(found: "Bands") -> str:
+    gap = found.gap
+    text = f"gap {gap.size:.2f} eV, {'' if gap.is_direct else 'in'}direct" if gap else "no gap"
+    return f"{found.functional}: {text}" + f" (the run is {found.status})" * (
+        found.status != "finished"
+    )
 
 
 def _point(text: str) -> tuple[str, list[float]]:
@@ -131,7 +119,8 @@ def _summary(found: "Bands") -> Section:
         lines += [("gap", "none"), ("Fermi level", f"{found.fermi_level:.4f} eV")]
     distances, ticks, labels = found.path.get_linear_kpoint_axis()
     data = {
-        "converged": True,
+        "converged": found.status == "finished",
+        "status": found.status,
         "path": found.path.path,
         "kpoints_fractional": found.path.kpts,
         "distances_per_A": distances,

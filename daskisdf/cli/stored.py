@@ -1,12 +1,87 @@
-"""The commands that read a store: report and export."""
+"""The commands that read a store, report and export, and what the others share with them."""
 
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, Command, Flag
+from daskisdf.cli.flags import (
+    JSON,
+    OUT_FILE,
+    OVERWRITE,
+    PLACE,
+    Command,
+    Continues,
+    Flag,
+    place_of,
+)
 from daskisdf.cli.terminal import Terminal
+from daskisdf.errors import InputError
+
+_IMAGES = (".png", ".pdf", ".svg")
+
+
+def _numbers(most: int) -> Continues:
+    """For a flag of so many numbers or fractions, which may stand apart."""
+    return lambda words, word: len(words) < most and bool(re.fullmatch(r"[-+\d.,/]+", word))
+
+
+WHERE = [
+    *PLACE,
+    Flag(
+        "--threads",
+        section=PLACE[0].section,
+        type=click.IntRange(1),
+        help="Default: the cores granted.",
+    ),
+]
+WINDOW = Flag(
+    "--window",
+    section="Output",
+    metavar="LOW HIGH",
+    continues=_numbers(2),
+    help="The energies in the plot, in eV from its zero. Default: all but semicore states.",
+)
+
+
+@contextmanager
+def computing(terminal: Terminal, flags: Mapping[str, Any]) -> Iterator[None]:
+    """On the threads or workers that the flags in `WHERE` ask for."""
+    from daskisdf.cluster import connect
+    from daskisdf.parallel.workers import using_threads
+
+    terminal.quiet = bool(flags["quiet"])
+    with connect(**place_of(flags), report=terminal.progress), using_threads(flags["threads"]):
+        yield
+
+
+def window_of(flags: Mapping[str, Any]) -> tuple[float, float] | None:
+    if (text := flags["window"]) is None:
+        return None
+    with suppress(ValueError):
+        low, high = map(float, text.replace(",", " ").split())
+        if 0 < high - low < float("inf"):
+            return low, high
+    raise InputError(f"Cannot read the window {text!r}. Give two rising energies in eV: -5 5.")
+
+
+def plot_files(
+    store: str, out: str | None, name: str, others: Mapping[str, str], overwrite: bool
+) -> dict[str, Path]:
+    """The plot and the `others` beside it, by their endings. Refuses before the work, not after."""
+    from daskisdf.analysis.output import staged
+
+    plot = beside(store, f"-{name}.png") if out is None else Path(out).expanduser()
+    if plot.suffix.lower() not in _IMAGES:
+        raise InputError(f"The plot's name, {out}, must end in one of {', '.join(_IMAGES)}.")
+    files = {"plot": plot} | {key: plot.with_suffix(ending) for key, ending in others.items()}
+    for file in files.values():
+        with staged(file, store, overwrite=overwrite):
+            pass
+    return files
 
 
 def beside(store: str, ending: str) -> Path:
@@ -59,7 +134,8 @@ def report(terminal: Terminal, store: str, out: str | None, **flags: Any) -> Non
             "--format",
             section="Options",
             metavar="NAME",
-            help="An ASE format, cube or spin-cube. Default: told from the name OUT.",
+            help="An ASE format, or cube (the density), spin-cube, potential-cube, orbital-cube "
+            "or orbital-density-cube. Default: told from the name OUT.",
         ),
         Flag("--every", section="Options", type=int, help="Write only every Nth frame."),
         Flag(
@@ -68,15 +144,29 @@ def report(terminal: Terminal, store: str, out: str | None, **flags: Any) -> Non
             type=int,
             help="Write only this frame, counted from 0; -1 is the last.",
         ),
+        Flag(
+            "--band",
+            section="Orbital",
+            metavar="BAND",
+            help="Its number, counted from 1, or homo, lumo, homo-1, lumo+1 and so on.",
+        ),
+        Flag("--spin", section="Orbital", metavar="up|down", help="Needed with a band's number."),
+        Flag(
+            "--kpoint",
+            section="Orbital",
+            metavar="K1,K2,K3",
+            continues=_numbers(3),
+            help="A fractional point of the mesh. Default: Gamma, or that of the HOMO or LUMO.",
+        ),
         OVERWRITE,
         JSON,
     ],
 )
 @click.pass_obj
 def export(terminal: Terminal, store: str, out: str, **flags: Any) -> None:
-    """Write the trajectory in STORE to OUT, or the density if OUT is a cube file.
+    """Write the trajectory in STORE to OUT. A format of one frame gets the last.
 
-    A format that holds one frame gets the last.
+    A cube file gets the density, the orbital of --band, or what --format names.
     """
     from daskisdf import analysis
 

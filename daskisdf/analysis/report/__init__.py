@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from daskisdf.analysis.frames import Store, opened
+from daskisdf.analysis.frames import Store, after, opened
 from daskisdf.analysis.last_step import with_last_step
 from daskisdf.analysis.output import staged
 from daskisdf.analysis.report.page import SIGNATURE, Panel, render
 from daskisdf.errors import InputError
 from daskisdf.io.store.header import located
-from daskisdf.units import FEMTOSECOND, parse_quantity
 
 
 def write_report(
@@ -26,7 +25,7 @@ def write_report(
     """
     out = Path(out).expanduser()
     run = opened(store)
-    kept = _after(run, skip)
+    kept = after(run, skip)
     with staged(out, store, overwrite=overwrite or _is_report(out)) as draft:
         # A file name that is not valid UTF-8 must not cost the report.
         draft.write_text(_html(store, run, kept), encoding="utf-8", errors="replace")
@@ -44,6 +43,10 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
         makers += [history.energies, history.forces, observables.structure]
     else:
         makers += [observables.structure]
+    if run.attrs["kind"] != "scf":
+        optional = {"cells": history.volume, "stress": history.pressure}
+        optional["dipole"] = observables.infrared
+        makers += [maker for name, maker in optional.items() if name in run]
     if run.attrs["kind"] != "scf" and np.isfinite(kept["fit_error"].values).any():
         makers.append(history.fit_error)
 
@@ -74,19 +77,6 @@ def _html(store: Store, run: xr.Dataset, kept: xr.Dataset) -> str:
         tables=facts.tables(run),
         atoms=facts.atom_table(whole),
     )
-
-
-def _after(run: xr.Dataset, skip: str | float) -> xr.Dataset:
-    start = parse_quantity(skip, "time", "skip") / FEMTOSECOND
-    if start == 0:
-        return run
-    if run.attrs["kind"] != "md":
-        raise InputError("skip is for dynamics, and this run has no time. Leave it out.")
-    times = run["time"].values
-    first = int(np.searchsorted(times, start * (1 - 1e-12)))
-    if start < 0 or first == len(times):
-        raise InputError(f"skip must lie between 0 and the end of the run, {times[-1]:g} fs.")
-    return run.isel(step=slice(first, None))
 
 
 def _is_report(path: Path) -> bool:

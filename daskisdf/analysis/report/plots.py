@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 DASHES = ("-", "--", ":", "-.")
 INK = "#1f2933"
 MOST_POINTS = 2000
+SIZE = (5.6, 3.3)  # inches
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,15 @@ class Curve:
     color: int | None = 0
     dashed: bool = False
     fill: bool = False
+    thin: bool = False
 
 
-def plot(
+def plot(curves: Sequence[Curve], x_label: str, y_label: str, **guides: Any) -> str:
+    """The `figure_of` the curves, as a data URL."""
+    return data_url(figure_of(curves, x_label, y_label, **guides))
+
+
+def figure_of(
     curves: Sequence[Curve],
     x_label: str,
     y_label: str,
@@ -37,19 +45,23 @@ def plot(
     level: float | None = None,
     mark: float | None = None,
     shade: tuple[float, float] | None = None,
-) -> str:
-    """The plot as a data URL, with guides at y = `level` and x = `mark`. `shade` spans x."""
-    figure = Figure(figsize=(5.6, 3.3), layout="constrained")
+    size: tuple[float, float] = SIZE,
+) -> Figure:
+    """With guides at y = `level` and x = `mark`. `shade` spans x."""
+    figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots()
     for curve in curves:
         x, y = outline(curve.x, curve.y)
         color = INK if curve.color is None else COLORS[curve.color % len(COLORS)]
         if curve.fill:
-            axes.fill_between(x, y, color=color, alpha=0.2, linewidth=0)
+            axes.fill_between(
+                x, y, color=color, alpha=0.1 if curve.color is None else 0.2, linewidth=0
+            )
             continue
         dashes = DASHES[1 if curve.dashed else (curve.color or 0) // len(COLORS) % len(DASHES)]
         marker = "o" if len(x) <= 40 and not curve.dashed else ""
-        axes.plot(x, y, color=color, ls=dashes, lw=1.2, marker=marker, ms=3, label=curve.label)
+        width = 0.7 if curve.thin else 1.2
+        axes.plot(x, y, color=color, ls=dashes, lw=width, marker=marker, ms=3, label=curve.label)
     if level is not None:
         axes.axhline(level, color=INK, ls=":", lw=1)
     if mark is not None:
@@ -69,6 +81,10 @@ def plot(
     axes.set_axisbelow(True)
     if labels := sum(bool(curve.label) for curve in curves):
         figure.legend(loc="outside upper right", ncols=min(labels, 5), frameon=False, fontsize=9)
+    return figure
+
+
+def data_url(figure: Figure) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
