@@ -16,13 +16,13 @@ _OF_CP = """
     lambda_cold tcpbo dt_emin pre_state iesr ion_radius ion_damping tranp amprp greasp ion_nstepe
     ion_maxstep cell_parameters cell_velocities greash cell_nstepe cell_damping diis_.*
 """
-# These belong to a switch that is refused when on: lfcp, lgcscf, trism, a Hubbard term, ESM's walls.
+# These belong to a switch that is refused when on: lfcp, lgcscf, trism, lda_plus_u or ESM's walls.
 _OF_SWITCHES = """
     fcp_.* freeze_all_atoms gcscf_.* esm_debug esm_debug_gpmax esm_zb nsolv closure tempv ecutsolv
     solute_.* rmax_lj rmax1d starting[13]d smear[13]d rism[13]d_.* mdiis[13]d_.* laue_.*
-    hubbard_parameters hub_pot_fix orbital_resolved reserv reserv_back input_xml_schema_file
+    hubbard_parameters hub_pot_fix orbital_resolved reserv reserv_back backall l1?back
 """
-_ALGORITHMS = "exx_type"  # after pw.x 7.5: how the same exchange is spread over processes
+_OF_OTHER_VERSIONS = "diago_diis_ndim exx_type input_xml_schema_file"  # algorithms, and a file
 
 
 def _is_static(found: PwInput) -> bool:
@@ -45,12 +45,12 @@ def _has_no_occupations(found: PwInput) -> bool:
 
 # Patterns of names, and when they are idle. Cards are in capitals.
 _IDLE: dict[str, Callable[[PwInput], bool]] = {
-    f"{_OF_CP} {_OF_SWITCHES} {_ALGORITHMS} SOLVENTS": lambda _: True,
+    f"{_OF_CP} {_OF_SWITCHES} {_OF_OTHER_VERSIONS} SOLVENTS": lambda _: True,
     "tefield dipfield": _has_no_field,
-    "hubbard_(u|v|j|j0|alpha|beta)(_back)?": lambda found: not found.flag("lda_plus_u", False),
+    "hubbard_(u|v|j|j0|alpha|beta)(_back)?": lambda found: not found.flag("lda_plus_u", True),
     "london_rcut london_c6 london_rvdw": _has_no_d2,
     "one_atom_occupations OCCUPATIONS": _has_no_occupations,
-    "remove_rigid_rot CONSTRAINTS": _is_static,
+    "CONSTRAINTS": _is_static,
 }
 
 

@@ -66,10 +66,6 @@ def chosen(
     return files | choice
 
 
-def find_files(found: PwInput, folder: Path, symbols: set[str]) -> Any:
-    return chosen(found, symbols, folder, {})
-
-
 def own_files(found: PwInput, folder: Path) -> dict[str, tuple[str, str | None]]:
     """For each element, the name that the input gives, and the path if the file is there."""
     places = _places(found, folder)
