@@ -54,9 +54,11 @@ def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> Non
     startup.lighten()
     from daskisdf.cli.describe import heading
     from daskisdf.jobs.request import read_input, request_of
+    from daskisdf.jobs.start import start_of
 
     job = request_of(file, read_input(file, kind, flags), kind, flags)
     head = heading(file, job.kind, job.atoms, job.settings, job.parameters)
+    start_of(job.settings, job.parameters.store)  # refuses now, before hours in a queue
     jobs.check_new_store(job.parameters, _least_checkpoint_bytes(head.data))
     for note in job.notes:
         terminal.tell(f"Note: {note}")
@@ -141,7 +143,7 @@ def _carry_out(
             unsaved, outcome = error, error.outcome
             outcome = replace(outcome, store=None) if outcome.finished else outcome
     summary = outcome_section(outcome, live.tally, terminal.elapsed)
-    data = head.data | summary.data
+    data = head.data | summary.data | {"started_with": outcome.started_with}
     if unsaved:
         data |= {"error": str(unsaved)} | ({} if outcome.finished else {"status": "refused"})
     try:

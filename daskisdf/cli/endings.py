@@ -11,6 +11,7 @@ from daskisdf.errors import ConvergenceError, InputError
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
+FRAMES_FAILED = 4  # of label, which has done all the others
 STOPPED = 75  # EX_TEMPFAIL: the run is whole at a checkpoint, and `resume` continues it
 INTERRUPTED = 130
 

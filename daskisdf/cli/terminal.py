@@ -110,6 +110,8 @@ class _LogLines(logging.Handler):
         self._terminal = terminal
 
     def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "collected"):
+            return
         if record.levelno >= logging.WARNING:
             self._terminal.tell(f"Warning: {record.getMessage()}")
         elif self._terminal.verbose or record.name.startswith("daskisdf.jobs"):

@@ -56,13 +56,14 @@ class Connection:
         if __name__ in self.client.extensions:
             admit(self.client, store)
 
-    def wait_for(self, wanted: int) -> list[int]:
+    def wait_for(self, wanted: int, check: Callable[[], None] = lambda: None) -> list[int]:
         """The threads of each worker, once there are `wanted` workers of the driver's version."""
         began, (reminder, longest_silence) = time.monotonic(), WAIT.reminder
         checked: set[str] = set()
         demand = None
         while True:
-            threads = self._threads()
+            check()
+            threads = self.threads()
             checked |= require_same_workers(self.client, threads.keys() - checked)
             present = [count for address, count in threads.items() if address in checked]
             if len(present) >= wanted:
@@ -79,7 +80,8 @@ class Connection:
                 demand = self.client.submit(os.getpid, pure=False)
             time.sleep(min(WAIT.poll[0] + waited / 20, WAIT.poll[1]))
 
-    def _threads(self) -> dict[str, int]:
+    def threads(self) -> dict[str, int]:
+        """Those of each worker, by its address."""
         with suppress(OSError):
             if self.client.status == "running":
                 return self.client.nthreads()

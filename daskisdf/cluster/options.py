@@ -17,6 +17,7 @@ class WaitOptions:
     # Until a task without a worker fails. Workers short of memory pause, and need time to spill.
     no_workers: float = 2.0
     paused_workers: float = 600.0
+    whole_task: float = 0.25  # between two looks for signals and new workers, while frames run
     # A network file system may take a moment to show a new file on another node.
     shared_file: tuple[float, ...] = (0.0, 0.5, 2.0)
 
@@ -42,6 +43,7 @@ class WorkerOptions:
     most_threads: int = 4  # they share one GIL
     most_stagger: float = 240.0
     most_handover: float = 300.0  # of the wall time, for starting and for handing the data over
+    most_losses: int = 4  # that one frame may cost; Dask too gives a task up at the fourth
     watch: float = 0.25  # between two looks at a local worker
     # Dask's default hands every freed array back to the kernel, and the next one faults it in
     # again. These are the limits of glibc's own adaptive rule, the second doubled.

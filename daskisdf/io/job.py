@@ -119,6 +119,8 @@ def _from_table(
     settings = UserSettings.named(settings)
     if "pseudopotentials" in settings:
         settings["pseudopotentials"] = _anchored(settings["pseudopotentials"], folder)
+    if start := UserSettings.read("start_from", settings.get("start_from")):
+        settings["start_from"] = _beside(folder, start)
     if "store" in values:
         values["store"] = _beside(folder, Text().read(values["store"], "store"))
 

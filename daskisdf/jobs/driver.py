@@ -148,4 +148,5 @@ class Driver:
     def _outcome(self, procedure: Procedure, stopped_by: str | None) -> Outcome:
         store = self.writer.path if self.writer else None
         atoms, result, last = procedure.atoms, procedure.result, procedure.last
-        return Outcome(self.job.kind, stopped_by, atoms, result, last, store)
+        used = getattr(self.job.start, "used", None)
+        return Outcome(self.job.kind, stopped_by, atoms, result, last, store, used)

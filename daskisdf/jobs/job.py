@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from ase import Atoms
@@ -14,6 +15,9 @@ from daskisdf.pseudo import PseudoSource
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.units import BOHR, FEMTOSECOND
+
+if TYPE_CHECKING:
+    from daskisdf.scf.start import Start
 
 ANGSTROM_PER_FS = 1 / (BOHR * FEMTOSECOND)  # in atomic units
 
@@ -36,6 +40,7 @@ class Job:
     settings: Settings
     parameters: JobParameters
     sources: Mapping[str, PseudoSource]
+    start: "Start | None" = None  # of the first SCF; no store keeps it
 
     @property
     def atoms(self) -> Atoms:

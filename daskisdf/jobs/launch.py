@@ -7,8 +7,7 @@ from ase import Atoms
 from daskisdf.cluster import require_shared
 from daskisdf.errors import InputError
 from daskisdf.io.atoms import structure_of
-from daskisdf.io.store.groups import read_root
-from daskisdf.io.store.header import Header, Location, header_of, located, stored_settings
+from daskisdf.io.store.header import Location, located
 from daskisdf.io.store.lock import require_unlocked
 from daskisdf.io.store.placing import require_free, require_room
 from daskisdf.io.store.writer import RunWriter
@@ -25,9 +24,10 @@ from daskisdf.jobs.parameters import (
     ResumeParameters,
     ScfParameters,
 )
+from daskisdf.jobs.start import start_of
 from daskisdf.jobs.stopping import StopRequest
+from daskisdf.jobs.stored import header_for, job_in
 from daskisdf.progress import Observer
-from daskisdf.pseudo import PseudoSource
 from daskisdf.settings import Settings
 
 
@@ -69,27 +69,14 @@ def resume(
     with StopRequest(changes.max_time) as stop, RunWriter.open(path) as writer:
         require_shared(path)
         job = stored_job(path, changes)
-        header = _header_of(job)
+        header = header_for(job)
         described = {"settings": header.settings, "parameters": header.parameters}
         return Driver(job, writer, observer, stop, described).run()
 
 
 def stored_job(store: Location, changes: ResumeParameters | None = None) -> Job:
     """The job in a store, as a resume with `changes` would run it."""
-
-    path = located(store)
-    header = header_of(path, read_root(path))
-    try:
-        settings = stored_settings(header.settings)
-        parameters = PARAMETERS[header.kind].parse({**header.parameters, "store": path})
-    except InputError as error:
-        raise InputError(
-            f"{path} asks for something that this release does not know; it may come from a "
-            f"newer daskisdf. {error}"
-        ) from None
-    sources = {key: PseudoSource(**each) for key, each in header.pseudopotentials.items()}
-    job = Job(header.kind, header.title, header.system, settings, parameters, sources)
-    return _changed(job, changes or ResumeParameters.parse({}))
+    return _changed(job_in(located(store)), changes or ResumeParameters.parse({}))
 
 
 def check_new_store(parameters: JobParameters, size: int = 0) -> None:
@@ -124,14 +111,15 @@ def _start(
         structure = structure_of(atoms)
         system = system_of(atoms, moving=kind != "scf")
         sources = surface.checked_sources(structure, settings_in_use(kind, settings))
-        job = Job(kind, str(atoms.info.get("title", "")), system, settings, parameters, sources)
+        title, start = str(atoms.info.get("title", "")), start_of(settings, parameters.store)
+        job = Job(kind, title, system, settings, parameters, sources, start)
         if parameters.store is None:
             return Driver(job, None, observer, stop).run()
 
         procedure_for(job, None)  # a job that cannot run must not cost the user an old store
         path = located(parameters.store)
         require_shared(path)
-        with RunWriter.create(path, _header_of(job), parameters.overwrite) as writer:
+        with RunWriter.create(path, header_for(job), parameters.overwrite) as writer:
             require_shared(path)  # now that it exists, workers that join later are held to it too
             return Driver(job, writer, observer, stop).run()
 
@@ -144,12 +132,3 @@ def _changed(job: Job, changes: ResumeParameters) -> Job:
     iterations = changes.max_iterations or job.settings.max_iterations
     settings = job.settings.replace(max_iterations=iterations, threads=changes.threads)
     return replace(job, settings=settings, parameters=job.parameters.replace(**given))
-
-
-def _header_of(job: Job) -> Header:
-
-    # These, and what every job takes, are about one invocation and not part of the run.
-    settings = job.settings.model_dump(mode="json", exclude={"threads", "start_from"})
-    parameters = job.parameters.model_dump(mode="json", exclude=set(JobParameters.model_fields))
-    texts = {key: {"name": each.name, "text": each.text} for key, each in job.sources.items()}
-    return Header(job.kind, job.title, settings, parameters, texts, job.system)

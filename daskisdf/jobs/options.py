@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from daskisdf.units import DALTON, FEMTOSECOND, GPA
+from daskisdf.units import DALTON, FEMTOSECOND
 
 
 @dataclass(frozen=True)
@@ -11,6 +11,7 @@ class JobOptions:
     work_per_write: float = 25  # a write waits until the run has gone on for this times its cost
     seconds_between_frames: float = 0.5
     seconds_between_lines: float = 0.5  # of progress in a notebook, whose server limits their rate
+    last_frames: int = 4  # per worker, that are labelled in the order of their size
 
     warning_growth: float = 2.0  # an error is reported again when it has grown by this factor
     drift_warning: float = 5e-4  # per atom: the kinetic energy of about 100 K
@@ -29,7 +30,6 @@ class JobOptions:
     barostat_steps: int = 50  # the fewest in its time constant; a crystal swings 30 times faster
 
     cutoff_change: float = 0.1  # of the cutoff, or 15% of the volume: beyond a liquid's fluctuation
-    pulay_warning: float = 0.5 * GPA  # it changes a crystal's volume by about half a percent
     dipole_jump: float = 0.25  # of a quantum in one step; at a half its branch would be lost
 
 

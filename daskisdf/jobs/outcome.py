@@ -26,6 +26,7 @@ class Outcome:
     result: Result | None
     last: StepProgress | None
     store: Path | None
+    started_with: str | None = None  # in words, what `start_from` gave
 
     @property
     def finished(self) -> bool:

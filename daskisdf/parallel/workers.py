@@ -4,19 +4,22 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from daskisdf.parallel.grants import core_limits, granted_memory
 
 # A task costs milliseconds on a cluster, and on threads it holds the GIL.
 _WORKER_LANES, _THREAD_LANES = 1, 8
+# Within `alone`, the bytes that the calculation has.
+_alone: ContextVar[float | None] = ContextVar("alone", default=None)
 
 
 def active_client() -> Any:
     """The current `distributed` client, or None."""
     # Without the module there is no client, and importing it is slow.
     distributed = sys.modules.get("distributed")
-    if distributed is None:
+    if distributed is None or _alone.get():
         return None
     try:
         return distributed.get_client()
@@ -63,13 +66,24 @@ def using_threads(count: int | None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def alone(threads: int, memory: float | None) -> Iterator[None]:
+    """Let a task run graphs as if there were no cluster, on its worker's threads and bytes."""
+    token = _alone.set(memory or math.inf)
+    try:
+        with using_threads(threads):
+            yield
+    finally:
+        _alone.reset(token)
+
+
 def total_memory() -> float:
     """The bytes that a run may count on. A cluster can grow and spill, so it has no hard limit."""
-    return math.inf if active_client() else granted_memory()
+    return math.inf if active_client() else min(granted_memory(), _alone.get() or math.inf)
 
 
 def _own_worker() -> Any:
-    if distributed := sys.modules.get("distributed"):
+    if not _alone.get() and (distributed := sys.modules.get("distributed")):
         with suppress(ValueError):
             return distributed.get_worker()
     return None

@@ -19,7 +19,7 @@ _PAIR = re.compile(
     r"""(?<![^\s,;])"?(\w+)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^{}]*\}|\[[^=]*\]|\S*)"""
 )
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
-_SMALLEST_MOMENT = 0.05  # computed moments below this are noise, and must not turn spin on
+SMALLEST_MOMENT = 0.05  # computed moments below this are noise, and must not turn spin on
 
 
 def recognises(head: str) -> bool:
@@ -189,7 +189,7 @@ def _attach(atoms: Atoms, table: _Table) -> None:
         moments = table.numbers(name, 1)[:, 0]
         if name == "initial_magmoms":
             atoms.set_initial_magnetic_moments(moments)
-        elif np.abs(moments).max() >= _SMALLEST_MOMENT:
+        elif np.abs(moments).max() >= SMALLEST_MOMENT:
             atoms.set_initial_magnetic_moments(moments)
             notes.append(f"The column '{name}' gives the initial moments, so spin is on.")
     if table.find("move_mask"):
