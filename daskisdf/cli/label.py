@@ -1,5 +1,6 @@
 """The command that labels many frames."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
     from daskisdf.jobs.label.journal import Journal
 
 _FAILURES_IN_TEXT = 10
-_TITLES = f"\n{'done':>13} {'frame':>7}  {'formula':<18} {'energy/eV':>16} {'iterations':>10} {'time/s':>8}"
+_ROW = "{:>13} {:>7}  {:<18.18} {:>16} {:>10} {:>8}"
+_TITLES = "\n" + _ROW.format("done", "frame", "formula", "energy/eV", "iterations", "time/s")
 
 
 @click.command(
@@ -58,7 +60,8 @@ def label(terminal: Terminal, frames: str, out: str, **flags: Any) -> None:
 
     The same command again goes on where a run ended, and tries failed frames once more. On a
     cluster each worker takes whole frames. Here the stress is on unless --no-stress is given, the
-    exchange cutoff is full by default, and --cell and --vacuum are for frames that are not periodic.
+    exchange cutoff is full by default, and --cell and --vacuum are for frames that are not
+    periodic.
     """
     startup.lighten()
     from daskisdf.cluster import connect
@@ -78,20 +81,13 @@ def label(terminal: Terminal, frames: str, out: str, **flags: Any) -> None:
             terminal.tell(f"Note: {note}")
         terminal.result(_heading(frames, dataset, journal))
         startup.finish("daskisdf.jobs.label.run")
-        stopped_by, computed = None, []
-
-        def observer(index: int, found: "Label") -> None:
-            if not computed:
-                terminal.progress(_TITLES)
-            computed.append(index)
-            _show(terminal, dataset, len(journal.labels), index, found)
-
+        stopped_by, table = None, _Table(terminal, dataset, journal)
         if frames_to_do(dataset, journal):
             with connect(**place, report=terminal.progress):
                 left = max_time and max_time - terminal.elapsed
-                stopped_by = label_frames(dataset, journal, left, observer)
+                stopped_by = label_frames(dataset, journal, left, table)
     summary = _summary(dataset, journal, stopped_by)
-    cost = {"computed_now": len(computed), "wall_seconds": terminal.elapsed}
+    cost = {"computed_now": table.rows, "wall_seconds": terminal.elapsed}
     terminal.answer(summary.text, summary.data | cost)
     if not summary.data["converged"]:
         raise click.exceptions.Exit(STOPPED if stopped_by else FRAMES_FAILED)
@@ -117,15 +113,29 @@ def _heading(frames: str, dataset: "Dataset", journal: "Journal") -> str:
     return (rows(f"Frames from {frames}", lines) + "\n" + rows("For every frame", shared)).lstrip()
 
 
-def _show(terminal: Terminal, dataset: "Dataset", done: int, index: int, found: "Label") -> None:
-    formula = dataset.frames[index].get_chemical_formula()
-    energy = "FAILED" if found.error else f"{found.results['energy']:.6f}"
-    terminal.progress(
-        f"{f'{done}/{len(dataset)}':>13} {index:7d}  {formula:<18.18} {energy:>16} "
-        f"{found.iterations or '-':>10} {found.seconds:8.1f}"
-    )
-    for text in [found.error] if found.error else found.warnings:
-        terminal.tell(f"Warning: frame {index}{' failed' * bool(found.error)}: {text}")
+class _Table:
+    """An observer that shows a row for each frame, and each kind of warning once."""
+
+    def __init__(self, terminal: Terminal, dataset: "Dataset", journal: "Journal") -> None:
+        self._terminal, self._dataset, self._journal = terminal, dataset, journal
+        self._warned: set[str] = set()
+        self.rows = 0
+
+    def __call__(self, index: int, found: "Label") -> None:
+        if not self.rows:
+            self._terminal.progress(_TITLES)
+        self.rows += 1
+        done = f"{len(self._journal.labels)}/{len(self._dataset)}"
+        formula = self._dataset.frames[index].get_chemical_formula()
+        energy = "FAILED" if found.error else f"{found.results['energy']:.6f}"
+        cost = found.iterations or "-", f"{found.seconds:.1f}"
+        self._terminal.progress(_ROW.format(done, index, formula, energy, *cost))
+        if found.error:
+            self._terminal.tell(f"Warning: frame {index} failed: {found.error}")
+        for text in found.warnings:
+            if (kind := re.sub(r"e[+-]|[^A-Za-z]", "", text)) not in self._warned:
+                self._warned.add(kind)
+                self._terminal.tell(f"Warning: frame {index}, and maybe later ones: {text}")
 
 
 def _summary(dataset: "Dataset", journal: "Journal", stopped_by: str | None) -> Section:

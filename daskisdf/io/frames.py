@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -84,12 +85,9 @@ def _by_ase(source: Any, format: str | None) -> list[Atoms]:
 
 def _require_all_read(frames: list[Atoms], text: str) -> None:
     """ASE ends at a blank line between frames, and says nothing."""
-    read = sum(len(atoms) + 2 for atoms in frames)
-    rest = text.split("\n")[read:]
-    if any(
-        line.strip() and not line.lstrip().startswith("VEC") for line in rest[3 * len(frames) :]
-    ):
-        raise InputError(f"a blank line follows frame {len(frames) - 1}, near line {read + 1}.")
+    lines = [line for line in text.rstrip().split("\n") if not re.match(r"\s*VEC[123]\s", line)]
+    if len(lines) > sum(len(atoms) + 2 for atoms in frames):
+        raise InputError(f"a blank line follows frame {len(frames) - 1} (from 0). Delete it.")
 
 
 def _by_our_reader(text: str, options: Mapping[str, Any]) -> Iterator[Atoms]:

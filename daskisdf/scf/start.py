@@ -2,9 +2,11 @@
 
 The density less that of the free atoms is always carried over. Orbitals on the same mesh join
 those of the atoms in the first diagonalization, so they can hide no state that a cold start finds.
-Only from one hybrid to another with the same electrons do they go straight into exact exchange.
+Only between hybrids with the same electrons, cutoff and nearly the same atoms do they go straight
+into exact exchange.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -24,7 +26,17 @@ from daskisdf.units import BOHR
 # Gives the first SCF its start, or None for a cold one.
 Start = Callable[[Setup, Structure], Frame | None]
 
-_SAME_MOMENT = 0.01
+
+@dataclass(frozen=True)
+class StartOptions:
+    same_moment: float = 0.01  # initial moments that differ by less ask for the same state
+    # Beyond this move in bohr, or this strain, semilocal orbitals at the new place save more
+    # exchange builds than hybrid ones from the old. So they do at any other cutoff.
+    near: float = 0.04
+    little_strain: float = 0.002
+
+
+START = StartOptions()
 
 
 class UnlikeError(Exception):
@@ -41,25 +53,26 @@ class Earlier:
 
     def carried_to(self, setup: Setup, structure: Structure) -> tuple[Frame, str]:
         """The start of an SCF of `structure`, and in words what it is made of."""
-        partners = _partners(self.structure, structure)
+        partners, is_near = _partners(self.structure, structure)
         for symbol, pseudo in setup.pseudos.items():
             if pseudo.valence != (old := self.setup.pseudos[symbol].valence):
                 raise UnlikeError(f"its {symbol} has {old:g} valence electrons")
         old, new = self.setup.sizes, setup.sizes
         # Other initial moments ask for another magnetic state, which the old one must not bias.
         same_spins = (
-            np.allclose(self.structure.moments[partners], structure.moments, atol=_SAME_MOMENT)
+            np.allclose(self.structure.moments[partners], structure.moments, atol=START.same_moment)
             and (old.spins, old.scheme.electrons) == (new.spins, new.scheme.electrons)
             and bool(old.scheme.smearing) == bool(new.scheme.smearing)
         )
         start = self._deformation(setup, same_spins)
         psi, what = self._orbitals(setup), "orbitals and density"
         hybrids = setup.functional.is_hybrid and self.setup.functional.is_hybrid
-        if psi and hybrids and same_spins and not self.frame.cold:
-            bands = new.bands + new.buffer_bands
-            if psi.orbitals[0].bands >= bands:
-                psi = replace(_lowest(psi, bands), bands=new.bands)
-                return Frame(structure.positions, psi, start), f"hybrid {what}"
+        is_near &= math.isclose(setup.settings.ecut, self.setup.settings.ecut, rel_tol=1e-3)
+        bands = new.bands + new.buffer_bands
+        is_enough = psi is not None and psi.orbitals[0].bands == bands and not self.frame.cold
+        if psi and is_enough and is_near and hybrids and same_spins:
+            psi = replace(_lowest(psi, bands), bands=new.bands)
+            return Frame(structure.positions, psi, start), f"hybrid {what}"
         guess = atomic_guess(setup, structure).psi
         if psi:
             guess = _joined(psi, guess)
@@ -94,13 +107,13 @@ def require_same_elements(old: Structure, new: Structure) -> None:
         raise UnlikeError("it has other atoms")
 
 
-def _partners(old: Structure, new: Structure) -> np.ndarray:
-    """For each new atom the nearest old one of its element, in any order and periodic image."""
+def _partners(old: Structure, new: Structure) -> tuple[np.ndarray, bool]:
+    """For each new atom the nearest old one of its element, and whether all are `near`."""
     require_same_elements(old, new)
     strain = abs(np.linalg.svdvals(np.linalg.solve(old.cell, new.cell)) - 1).max()
     if strain > EXTRAPOLATION.too_strained:
         raise UnlikeError(f"its cell differs by {strain:.0%}")
-    partners, before, species = [], old.fractional, old.species
+    partners, before, species, furthest = [], old.fractional, old.species, 0.0
     for index, place in enumerate(new.fractional):
         same = species[new.symbols[index]]
         moves = before[same] - place
@@ -108,7 +121,8 @@ def _partners(old: Structure, new: Structure) -> np.ndarray:
         if (least := distances.min()) > EXTRAPOLATION.too_far:
             raise UnlikeError(f"atom {index + 1} is {least * BOHR:.2f} A from any like it there")
         partners.append(same[distances.argmin()])
-    return np.array(partners)
+        furthest = max(furthest, least)
+    return np.array(partners), bool(furthest < START.near and strain < START.little_strain)
 
 
 def _lowest(psi: Wavefunctions, bands: int) -> Wavefunctions:

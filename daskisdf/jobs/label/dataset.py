@@ -143,6 +143,9 @@ class Dataset:
             yield "Charges on the atoms are not used. Give a charged frame the key charge."
         if self._box and all(map(_is_periodic, self.frames)):
             yield f"--{min(self._box)} is not used: every frame has a periodic cell."
+        count = sum(not _is_periodic(atoms) for atoms in self.frames)
+        if count and self._shared.boundary == "periodic":
+            yield f"{count} of the frames are not periodic, but see their images. See --boundary."
         # The largest frame, and the smallest with each element, stand for all.
         by_size = sorted(range(len(self)), key=self.cost, reverse=True)
         samples = {symbol: n for n in by_size for symbol in self.frames[n].symbols.species()}
