@@ -21,8 +21,11 @@ _COMMANDS = {
     "check": ("check", "What was read, and the size of the run. Computes nothing."),
     "fetch": ("fetch", "Fetch PseudoDojo's pseudopotentials ahead, for nodes without a network."),
     "bands": ("bands", "The band structure and the gap of a stored run."),
+    "pdos": ("projected", "The projected density of states of a stored run."),
+    "charges": ("projected", "Loewdin's charges and moments of a stored run."),
     "report": ("stored", "One HTML page with the plots of a stored run."),
-    "export": ("stored", "A stored trajectory in an ASE format, or its density as a cube file."),
+    "infrared": ("infrared", "The infrared spectrum of stored dynamics."),
+    "export": ("stored", "A stored trajectory in an ASE format, or a cube file."),
 }
 
 

@@ -84,6 +84,7 @@ def _temperature(atoms: Atoms) -> str:
 
 def _sizes(settings: Settings, sizes: Sizes, *, dynamics: bool) -> Section:
     from daskisdf.functionals import functional_for
+    from daskisdf.functionals.dispersion import dispersion_definition
 
     ecut, shifted = settings.ecut, ", shifted" * any(settings.kpts_shift)
     mesh = f"{sizes.kpoints} of a {dimensions(settings.kpts)} mesh{shifted}"
@@ -91,7 +92,7 @@ def _sizes(settings: Settings, sizes: Sizes, *, dynamics: bool) -> Section:
     q_mesh = settings.qpts if functional_for(settings).is_hybrid else None
     lines = [
         ("functional", sizes.functional),
-        ("dispersion", settings.dispersion),
+        ("dispersion", dispersion_definition(settings)),
         *((f"pseudopotential {symbol}", name) for symbol, name in sizes.pseudopotentials.items()),
         ("cutoff", f"{ecut:g} Ha = {2 * ecut:g} Ry = {ecut * HARTREE:.1f} eV"),
         ("plane waves", sizes.plane_waves),

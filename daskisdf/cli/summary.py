@@ -111,6 +111,9 @@ def _eigenvalues(result: Result) -> Section:
         "fermi_levels_eV": fermi_levels,
         "gap_eV": gap,
     }
+    if (vacuum := results_of(result)["vacuum_levels"]) is not None:
+        lines.append("  vacuum levels {:z.4f} (below the slab), {:z.4f} (above)".format(*vacuum))
+        data["vacuum_levels_eV"] = vacuum
     return Section("\n".join(lines), data)
 
 

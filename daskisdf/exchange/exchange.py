@@ -36,8 +36,12 @@ def interaction_of(
         pair_waves(basis, settings.ecut, cutoff),
         (functional.exact_fraction, functional.omega),
     )
-    rest = (settings.ecut, settings.exchange_divergence)
-    return Interaction(pairs, basis.mesh, *kernel, *rest, qpts=settings.qpts)
+    return Interaction(
+        *(pairs, basis.mesh, *kernel, settings.ecut, settings.exchange_divergence),
+        qpts=settings.qpts,
+        long_range_fraction=functional.long_range_fraction,
+        slab=settings.boundary == "slab",
+    )
 
 
 class Exchange:

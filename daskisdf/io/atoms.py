@@ -45,6 +45,7 @@ def results_of(result: Result) -> dict[str, Any]:
         "eigenvalues": result.eigenvalues * HARTREE,
         "occupations": np.array(result.occupations),
         "fermi_level": float(result.fermi_level * HARTREE),
+        "vacuum_levels": None if result.vacuum_levels is None else result.vacuum_levels * HARTREE,
         "ibz_kpoints": np.array(result.kpoints),
         "kpoint_weights": np.array(result.kpoint_weights),
         "space_group": result.space_group,

@@ -14,7 +14,7 @@ _VALUES = (
     *("free_energy", "zero_smearing_energy", "forces", "magnetization"),
     *("functional", "real_orbitals", "error"),
     *("fermi_levels", "absolute_magnetization", "atomic_moments"),
-    *("space_group", "irreducible_kpoints", "stress", "pulay_stress"),
+    *("space_group", "irreducible_kpoints", "stress", "pulay_stress", "vacuum_levels"),
 )
 
 

@@ -31,6 +31,7 @@ from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import Sizes, default_tolerance, mesh_of, plan, require_memory, saved_mesh
 from daskisdf.scf.stability import STABILITY, Check
+from daskisdf.scf.vacuum import BoxWatch
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 from daskisdf.units import HARTREE
@@ -70,7 +71,7 @@ class BornOppenheimer:
         self._guide: BornOppenheimer | None = None
         self._running: Calculation | None = None
         self._warned = self._warned_of_pulay = False
-        self._asked_symmetry = settings.symmetry
+        self._asked_symmetry, self._box = settings.symmetry, BoxWatch(settings.open_axes)
 
     def semilocal(self) -> "BornOppenheimer":
         """The surface of the inner force of multiple time steps."""
@@ -131,7 +132,7 @@ class BornOppenheimer:
         frame, setup = self.history.frames[0], self.setup
         structure, timer = self.structure.moved_to(frame.positions), Timer()
         with using_threads(self.settings.threads), one_blas_thread():
-            hamiltonian = setup.hamiltonian(structure).at(frame.psi.density())
+            hamiltonian = setup.hamiltonian(structure, self._start).at(frame.psi.density())
             exchange = self._new_exchange(structure, timer)
             return self._with_stress(result, hamiltonian, frame.psi, exchange)
 
@@ -165,6 +166,10 @@ class BornOppenheimer:
             for name, value in snapshot.items()
             if name.startswith("exchange_")
         }
+
+    @property
+    def _start(self) -> Structure | None:
+        return self._first if self._trajectory else None
 
     @property
     def _unstrained(self) -> np.ndarray:
@@ -224,6 +229,7 @@ class BornOppenheimer:
         if not self._warned and (text := occupation_warning(calculation, converged, not start)):
             logger.warning(text)
             self._warned = True
+        self._box.check(structure, self.setup.charges, result.density)
         if stress:
             with calculation.monitor.timer("stress"):
                 parts = (converged.hamiltonian, converged.state.psi, calculation.exchange)
@@ -246,7 +252,7 @@ class BornOppenheimer:
         psi: Wavefunctions,
         exchange: Exchange | None,
     ) -> Result:
-        result = with_stress(result, hamiltonian, psi, exchange)
+        result = with_stress(result, hamiltonian, psi, exchange, self.settings.open_axes)
         if not self._warned_of_pulay and (text := pulay_warning(result)):
             logger.warning(text)
             self._warned_of_pulay = True
@@ -267,7 +273,7 @@ class BornOppenheimer:
         monitor = Monitor(settings, atoms, tolerance, self._observer)
         with monitor.timer("setup"):
             exchange = self._new_exchange(structure, monitor.timer)
-            calculation = Calculation(setup, structure, exchange, monitor, self._trajectory)
+            calculation = Calculation(setup, structure, exchange, monitor, self._start)
             self._running = calculation
             converged = calculation.run(self._guess(structure, start))
             with monitor.timer("energy and forces"):

@@ -71,11 +71,11 @@ class Calculation:
         structure: Structure,
         exchange: Exchange | None,
         monitor: Monitor,
-        dynamics: bool = False,
+        start: Structure | None = None,  # of the trajectory, in dynamics
     ) -> None:
         self.setup, self.structure, self.exchange = setup, structure, exchange
-        self.monitor, self._dynamics = monitor, dynamics
-        self.hamiltonian = setup.hamiltonian(structure)
+        self.monitor, self._dynamics = monitor, start is not None
+        self.hamiltonian = setup.hamiltonian(structure, start)
         self._eigensolver = Davidson(monitor.tolerance * len(structure))
         basis = setup.basis
         self._mixer = Mixer(basis.density, basis.spins, MixingOptions.of(setup.settings))

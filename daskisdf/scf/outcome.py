@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskisdf.basis.boundary import Axes, periodic_part
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
@@ -13,6 +14,7 @@ from daskisdf.scf.degeneracy import has_open_level
 from daskisdf.scf.gap import gap_of
 from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
+from daskisdf.scf.vacuum import vacuum_levels
 from daskisdf.units import GPA
 
 _EMPTY_ENOUGH = 1e-3
@@ -67,7 +69,8 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
         kpoint_weights=mesh.weights,
         space_group=setup.sizes.space_group,
         irreducible_kpoints=setup.sizes.kpoints,
-        density=density.on_grid(),
+        density=(on_grid := density.on_grid()),
+        vacuum_levels=vacuum_levels(structure, setup.charges, on_grid, setup.settings),
         functional=setup.functional.definition,
         real_orbitals=setup.sizes.real_orbitals,
         exchange=report,
@@ -80,11 +83,18 @@ def result_of(calculation: Calculation, converged: Converged) -> Result:
 
 
 def with_stress(
-    result: Result, hamiltonian: Hamiltonian, psi: Wavefunctions, exchange: Exchange | None
+    result: Result,
+    hamiltonian: Hamiltonian,
+    psi: Wavefunctions,
+    exchange: Exchange | None,
+    open_axes: Axes,
 ) -> Result:
     """`result` with the stress of its orbitals `psi`, whose potential `hamiltonian` has."""
+    if len(open_axes) == 3:
+        return replace(result, stress=np.zeros((3, 3)))
     stress = hamiltonian.stress(psi) + (exchange.stress(psi) if exchange else 0)
     stress = psi.basis.mesh.symmetry.of_tensor(psi.basis.density.cell, stress)
+    stress = periodic_part(stress, psi.basis.density.cell, open_axes)
     return replace(result, stress=stress, pulay_stress=pulay_stress(psi))
 
 

@@ -62,6 +62,7 @@ class Result:
     irreducible_kpoints: int | None = None
     stress: np.ndarray | None = None
     pulay_stress: float | None = None
+    vacuum_levels: np.ndarray | None = None  # below and above a neutral slab
 
     @property
     def reported_forces(self) -> np.ndarray:

@@ -1,14 +1,19 @@
 """All of a calculation that stays as it is while the atoms move."""
 
 from collections.abc import Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
 from daskisdf.basis.atomic import AtomicSum
 from daskisdf.basis.basis import Basis
+from daskisdf.basis.boundary import without_images
 from daskisdf.basis.planewaves import plane_waves_of
 from daskisdf.functionals import Functional, functional_for
+from daskisdf.functionals.dispersion import d3_model_for
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
+from daskisdf.hamiltonian.terms.boundary import OpenBoundary, OpenCoulomb
+from daskisdf.hamiltonian.terms.d3 import d3
 from daskisdf.hamiltonian.terms.dispersion import Dispersion, d2
 from daskisdf.hamiltonian.terms.ewald import Ewald, ewald
 from daskisdf.hamiltonian.terms.hartree import Hartree
@@ -55,16 +60,21 @@ class Setup:
         rest = (self.settings, self._sources, self.sizes, self.basis.strained(cell))
         return Setup(self._structure.strained(cell), *rest)
 
-    def hamiltonian(self, structure: Structure) -> Hamiltonian:
-        """Every term but exact exchange, at the positions of `structure`."""
+    def hamiltonian(self, structure: Structure, start: Structure | None = None) -> Hamiltonian:
+        """Every term but exact exchange at `structure`, on a trajectory from `start` if given."""
         terms = [
             LocalPseudopotential(structure, self._potentials),
             Hartree(),
             self.semilocal(structure, self.functional),
             Ewald(*ewald(structure, self.charges)),
         ]
-        if self.settings.dispersion:
-            terms.append(Dispersion(*d2(structure, self.functional.d2_scale)))
+        if axes := self.settings.open_axes:
+            terms.append(OpenBoundary(structure, self._open_coulomb))
+        if model := d3_model_for(self.settings):
+            terms.append(Dispersion(*d3(structure, model, self.settings.boundary, start)))
+        elif self.settings.dispersion:
+            dispersion = partial(d2, s6=self.functional.d2_scale)
+            terms.append(Dispersion(*without_images(dispersion, structure, axes)))
         projectors = NonlocalPseudopotential(self.basis.orbitals, structure, self.pseudos)
         return Hamiltonian(tuple(terms), (Kinetic(), projectors))
 
@@ -72,3 +82,8 @@ class Setup:
         """The term of `functional`, by default the semilocal one that ours is a hybrid of."""
         functional = functional or self.functional.semilocal()
         return Semilocal(self.basis, functional, structure, self._cores)
+
+    @cached_property
+    def _open_coulomb(self) -> OpenCoulomb:
+        valences = {symbol: pseudo.valence for symbol, pseudo in self.pseudos.items()}
+        return OpenCoulomb(self.basis.density, valences, self.settings.boundary == "slab")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from daskisdf.basis.boundary import allowed, require_vacuum
 from daskisdf.basis.grid import Shape, fast_grid, smallest_grid, sphere_reach
 from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.symmetry import Symmetry, space_group
@@ -73,6 +74,7 @@ def plan(
     pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
     if settings.dispersion == "D2":
         check_d2(structure.species)
+    require_vacuum(structure, settings.open_axes)
     number, found = mesh_of(structure, settings)
     mesh = mesh or found
     if settings.orbitals == "real" and not mesh.is_gamma:
@@ -140,7 +142,7 @@ def mesh_of(
         return number, KPoints(*mesh)
     if unstrained is not None and not np.array_equal(unstrained, structure.cell):
         crystal = crystal.keeping(unstrained)
-    hybrid = functional_for(settings).is_hybrid
+    crystal, hybrid = allowed(crystal, settings.open_axes), functional_for(settings).is_hybrid
     return number, KPoints.reduced(*mesh, (hybrid and settings.qpts) or settings.kpts, crystal)
 
 

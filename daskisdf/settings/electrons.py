@@ -44,11 +44,13 @@ _MIXING = Choice(
     aliases={"plain": "pulay", "diis": "pulay", "anderson": "pulay", "TF": "kerker"},
     nearest_to={"broyden": "pulay", "local-TF": "kerker"},
 )
-_BOUNDARY = Choice("periodic", "isolated", "slab")
+OPEN_AXES: Mapping[str, tuple[int, ...]] = {"periodic": (), "isolated": (0, 1, 2), "slab": (2,)}
+_BOUNDARY = Choice(*OPEN_AXES)
 _DIVERGENCE = Choice(
     "gygi-baldereschi",
     "extrapolated",
     "none",
+    "extrapolated-none",
     "spherical",
     "wigner-seitz",
     aliases={"vcut_spherical": "spherical", "vcut_ws": "wigner-seitz"},
@@ -198,7 +200,7 @@ class Settings(UserModel):
     exchange_divergence: Annotated[str, _DIVERGENCE] = Field(
         "gygi-baldereschi",
         description="The G = 0 term of exchange, or a truncated kernel; extrapolated is pw.x's "
-        "x_gamma_extrapolation. An open boundary has its own kernel, unless this is spherical.",
+        "x_gamma_extrapolation. With an open boundary the default is wigner-seitz.",
     )
     rank: Annotated[float | str, Choice("auto", otherwise=Number(most=1e4))] = Field(
         "auto",
@@ -251,6 +253,18 @@ class Settings(UserModel):
         None, description="Threads of a run in this process. Default: the cores granted."
     )
 
+    @property
+    def open_axes(self) -> tuple[int, ...]:
+        """The axes of the cell along which nothing repeats."""
+        return OPEN_AXES[self.boundary]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _truncate_exchange(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if cls.read("boundary", values.get("boundary")) in ("isolated", "slab"):
+            return {"exchange_divergence": "wigner-seitz"} | values
+        return values
+
     @model_validator(mode="after")
     def _check_functional(self) -> Self:
         check_functional(self)
@@ -290,6 +304,18 @@ class Settings(UserModel):
                 f"Each entry of qpts ({self.text('qpts')}) must divide that of kpts "
                 f"({self.text('kpts')}). Change one of them, or leave qpts out."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_open_axes(self) -> Self:
+        for name, plain in (("kpts", 1), ("qpts", 1), ("kpts_shift", 0)):
+            mesh = getattr(self, name)
+            if isinstance(mesh, tuple) and any(mesh[axis] != plain for axis in self.open_axes):
+                which = "its third entry" if self.boundary == "slab" else "every entry"
+                raise InputError(
+                    f"{name} is {self.text(name)}, but with boundary = {self.boundary} nothing "
+                    f"repeats across the vacuum. Set {which} to {plain}."
+                )
         return self
 
     @model_validator(mode="after")

@@ -10,6 +10,8 @@ from upf_files import upf_text
 from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.operator import Operator
+from daskisdf.hamiltonian.terms.boundary import OpenBoundary
+from daskisdf.hamiltonian.terms.dispersion import Dispersion
 from daskisdf.hamiltonian.terms.term import DensityTerm, OrbitalTerm
 from daskisdf.parallel.execution import evaluate, one_blas_thread, share
 from daskisdf.parallel.layouts import adopt
@@ -19,11 +21,15 @@ from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import plan
 
 # Lanthanum has projectors from s to f, and the silicon gets a core correction.
-ATOMS = structure(["La", "H", "Si"], 0.8 * SULFANE.cell, SULFANE.positions)
+ATOMS = structure(["La", "H", "Si"], 0.8 * SULFANE.cell, 0.5 * SULFANE.positions)
 STATES = {
     "real": {},
     "complex-spin": {"orbitals": "complex", "magnetization": 2, "xc": "PBE0"},
     "mesh": {"kpts": (1, 3, 1)},
+}
+OPEN_STATES = {
+    "isolated": {"boundary": "isolated", "exchange_divergence": "spherical"},
+    "slab": {"boundary": "slab", "kpts": (1, 3, 1)},
 }
 OCCUPATIONS = np.array([1, 0.6, 0.3, 0])
 STEP = 1e-4
@@ -39,7 +45,9 @@ def setup_of(state, exchange="exact"):
     # At this rank the fit is exact. Below it, the operator is the derivative to the fit's error.
     fit = {"exchange": exchange, "exchange_cutoff": "5 Ha", "rank": 1000}
     smearing = {"smearing": "gaussian", "smearing_width": 0.1}
-    chosen = settings(ecut="3 Ha", dispersion="D2", **STATES[state] | fit | smearing)
+    chosen = settings(
+        ecut="3 Ha", dispersion="D2", **(STATES | OPEN_STATES)[state] | fit | smearing
+    )
     sources = find_sources(ATOMS.symbols, chosen) | {"Si": PseudoSource("Si", upf_text(core=0.5))}
     return Setup(ATOMS, chosen, sources, plan(ATOMS, chosen, sources))
 
@@ -101,17 +109,25 @@ def trace(setup, left, right):
     return np.vdot(wavefunctions(setup, left).electrons, products)
 
 
-@pytest.mark.parametrize("state", STATES)
+def cases(states, names, methods):
+    terms = [(name, "exact") for name in sorted(names)] + [(Exchange.name, x) for x in methods]
+    return [(*term, state) for term in terms for state in states]
+
+
+ALWAYS_THERE = (names_below(DensityTerm) | names_below(OrbitalTerm)) - {OpenBoundary.name}
+
+
 @pytest.mark.parametrize(
-    ("name", "exchange"),
-    [(name, "exact") for name in sorted(names_below(DensityTerm) | names_below(OrbitalTerm))]
-    + [(Exchange.name, "exact"), (Exchange.name, "isdf")],
+    ("name", "exchange", "state"),
+    cases(STATES, ALWAYS_THERE, ["exact", "isdf"])
+    + cases(OPEN_STATES, [OpenBoundary.name], ["exact"])
+    + cases(["slab"], [Dispersion.name], []),
 )
 @one_blas_thread()
 def test_operator_forces_and_stress_are_the_derivatives_of_the_energy(name, exchange, state):
     setup, rng = setup_of(state, exchange), np.random.default_rng(0)
     orbitals, change = zip(
-        *(orbitals_and_change(x.plane_waves, state == "mesh", rng) for x in bases(setup)),
+        *(orbitals_and_change(x.plane_waves, setup.basis.mesh.size > 1, rng) for x in bases(setup)),
         strict=True,
     )
     direction = rng.standard_normal(ATOMS.positions.shape)

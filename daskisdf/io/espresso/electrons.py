@@ -7,18 +7,17 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
+from daskisdf.io.espresso.functionals import named_functional, read_dispersion, read_hybrid
 from daskisdf.io.espresso.kpoints import Sampling
 from daskisdf.io.espresso.mesh import read_meshes, symmetric_grid
-from daskisdf.io.espresso.potentials import chosen, functional_of, load, our_functional
+from daskisdf.io.espresso.potentials import chosen, functional_of, load
 from daskisdf.io.espresso.symmetry import Usage
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.espresso.valence import from_potentials
 from daskisdf.settings import Settings
+from daskisdf.settings.functionals import SEMILOCAL
 
-_SCREENING = 0.106  # 1/bohr
-_D2_SCALE = 0.75  # for every functional
 _EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
-_D2_NAMES = ("grimme-d2", "Grimme-D2", "DFT-D", "dft-d")  # pw.x knows no other, nor another case
 # In Ry/atom: what gives a relaxation good forces, what is worth a note, and the setting's limit.
 _FOR_FORCES, _LOOSE, _LOOSEST = 1e-8, 1e-3, 2.0
 _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
@@ -38,18 +37,18 @@ def read_settings(
     """User values for Settings. What `overrides` sets is not asked of the file."""
     values = _cutoffs(found, overrides, notes) | _occupations(found, overrides, notes)
     values |= _spin(found, values | dict(overrides), notes)
-    values |= _dispersion(found, overrides, notes)
+    values |= read_dispersion(found, overrides, notes)
     if charge := found.number("tot_charge", 0):
         values["charge"] = charge
     if "tolerance" not in overrides:
         values |= _tolerance(found, len(atoms), notes)
     values |= overrides
 
-    xc = Settings.read("xc", values["xc"]) if "xc" in values else _named_functional(found, notes)
+    xc = Settings.read("xc", values["xc"]) if "xc" in values else named_functional(found, notes)
     symbols = set(atoms.symbols)
     xc = xc or functional_of(load(symbols, chosen(found, symbols, folder, values)), notes)
     values["xc"] = xc
-    if hybrid := xc not in ("PBE", "LDA"):
+    if hybrid := xc not in SEMILOCAL:
         values = _exchange(found, xc, overrides, notes) | values
     meshes = read_meshes(
         found, atoms, sampling, usage, overrides, notes, hybrid=hybrid, dynamics=dynamics
@@ -93,7 +92,9 @@ def _cutoffs(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> 
     density = found.get("ecutrho")
     if density and density.number not in (0, 4 * ecut.number):
         if density.number < 4 * ecut.number * (1 - 1e-9) and "density_cutoff" not in overrides:
-            raise density.refusal("It must be at least 4 x ecutwfc.")
+            raise density.refusal(
+                "It must be at least 4 x ecutwfc; --density-cutoff none takes that."
+            )
         values["density_cutoff"] = f"{density.number!r} Ry"
     grid = [found.integer(f"nr{axis}", 0) for axis in (1, 2, 3)]
     if all(grid):  # pw.x too takes all three or none
@@ -122,7 +123,11 @@ def _occupations(found: PwInput, overrides: Mapping[str, Any], notes: list[str])
         notes += ["degauss has no effect without occupations = 'smearing'."] * bool(width)
         return {}
     if entry.word != "smearing":
-        raise entry.refusal("Use 'fixed' or 'smearing'.")
+        raise entry.refusal(
+            "Use 'fixed' or 'smearing'."
+            + " In an insulator it is the same as 'fixed', which --smearing none gives."
+            * entry.word.startswith("tetrahedra")
+        )
     if width <= 0 and "smearing_width" not in overrides:
         raise entry.line.error("smearing needs a positive degauss")
     return {"smearing": found.word("smearing", "gaussian"), "smearing_width": f"{width!r} Ry"}
@@ -148,49 +153,10 @@ def _spin(found: PwInput, values: Mapping[str, Any], notes: list[str]) -> dict[s
     return {}
 
 
-def _dispersion(found: PwInput, overrides: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
-    entry, wanted = found.get("vdw_corr"), found.flag("london", False)
-    if "dispersion" in overrides:
-        wanted = _is_set(overrides["dispersion"])
-    elif entry and entry.text.rstrip() in _D2_NAMES:
-        wanted = True
-    elif entry and entry.word.replace("_", "-") in ("grimme-d2", "dft-d", "dft-d2", "d2"):
-        notes += [
-            f"pw.x does not know vdw_corr = {entry.text!r} and applies no dispersion correction, "
-            "so D2 is off here too. Write 'grimme-d2' to turn it on."
-        ] * (not wanted)
-    elif entry and entry.word not in ("none", ""):
-        raise entry.refusal("The only dispersion correction is 'grimme-d2'.")
-    scale = found.number("london_s6", _D2_SCALE)
-    return {"dispersion": "D2", "dispersion_scale": scale} if wanted else {}
-
-
-def _named_functional(found: PwInput, notes: list[str]) -> str | None:
-    entry = found.get("input_dft")
-    if entry is None or entry.word == "none":
-        return None
-    if entry.word == "hse06":
-        notes.append(
-            "input_dft = 'hse06' is taken as 'hse'. pw.x reads it as HSE's exchange alone."
-        )
-    if xc := our_functional(entry.word):
-        return xc
-    raise entry.refusal("Use 'hse', 'pbe0', 'pbe', 'pz' or 'hf'.")
-
-
 def _exchange(
     found: PwInput, xc: str, overrides: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
-    exchange: dict[str, Any] = {"exchange_cutoff": "full"}
-    if (fraction := found.number("exx_fraction", -1)) >= 0:
-        exchange["exact_fraction"] = fraction
-    screening = found.get("screening_parameter")
-    if xc == "HSE06":
-        exchange["omega"] = screening.number if screening and screening.number >= 0 else _SCREENING
-    elif xc == "HF" and screening and screening.number > 0 and "xc" not in overrides:
-        raise screening.refusal(
-            "With 'hf' it screens the exchange, and only 'hse' is screened here."
-        )
+    exchange = {"exchange_cutoff": "full"} | read_hybrid(found, xc, overrides)
     cutoff = 0 if "ecut" in overrides else found.number("ecutfock", 0)
     if 0 < cutoff < 4 * found.number("ecutwfc", 0):
         exchange["exchange_cutoff"] = f"{cutoff!r} Ry"

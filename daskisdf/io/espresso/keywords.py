@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from daskisdf.io.espresso.idle import is_idle
 from daskisdf.io.espresso.syntax import Entry, PwInput
 from daskisdf.io.text import parse_number
 from daskisdf.settings.values import nearest
@@ -13,6 +14,7 @@ _READ = """
     degauss smearing input_dft exx_fraction screening_parameter exxdiv_treatment nqx1 nqx2 nqx3
     x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
     ion_temperature ion_velocities tempw nraise force_symmorphic use_all_frac nosym_evc
+    dftd3_version dftd3_threebody
     ion_positions upscale noinv
 """
 # These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
@@ -30,7 +32,7 @@ _HARMLESS = """
     edir emaxpos eopreg eamp efield efield_cart efield_phase gdir nppstr nberrycyc zgate relaxz
     block block_1 block_2 block_height angle1 angle2 lambda fixed_magnetization lforcet ecfixed
     q2sigma lda_plus_u_kind u_projection_type starting_ns_eigenvalue esm_bc esm_w esm_efield
-    esm_nfit dftd3_version dftd3_threebody ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 fcp_mu
+    esm_nfit ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 fcp_mu
     degauss_cond nbnd_cond nelec_cond gcscf_mu gcscf_conv_thr gcscf_beta hubbard_occ esm_a
     dmft_prefix pol_type sic_energy
 """
@@ -78,6 +80,11 @@ _DIFFERING: list[tuple[str, Callable[[Entry, PwInput], bool], str]] = [
         lambda entry, _: entry.flag,
         "no symmetry is imposed between species or spins, so the SCF may find a lower state",
     ),
+    (
+        "localization_thr",
+        lambda entry, _: entry.number > 0,
+        "exchange leaves out no pair of orbitals, so the energy is that of localization_thr = 0",
+    ),
     ("refold_pos", lambda entry, _: entry.flag, "positions are stored unwrapped"),
 ]
 # Physics that daskisdf lacks, with the value that switches it off.
@@ -88,19 +95,37 @@ _LACKING: dict[str, dict[str, bool | float | str]] = {
     "non-collinear spin": {"noncolin": False, "lspinorb": False},
     "constraints on spin": {"constrained_magnetization": "none", "b_field": 0.0},
     "DFT+U": {"lda_plus_u": False, "dmft": False}
-    | {f"hubbard_{name}": 0.0 for name in ("u", "v", "j", "j0", "alpha", "beta")},
+    | {f"hubbard_{name}": 0.0 for name in ("u", "v", "j", "j0", "alpha", "beta")}
+    | {"hubbard_u_back": 0.0, "hubbard_alpha_back": 0.0},
     "corrections for isolated systems": {"assume_isolated": "none"},
-    "dispersion other than standard D2": dict.fromkeys(["ts_vdw", "mbd_vdw", "xdm"], False)
+    "dispersion other than standard D2 and D3": dict.fromkeys(["ts_vdw", "mbd_vdw", "xdm"], False)
     | {"london_rcut": 200.0, "london_c6": -1.0, "london_rvdw": -1.0},
     "modified kinetic energy": {"qcutz": 0.0},
-    "localised or Yukawa exchange": {"localization_thr": 0.0, "yukawa": 0.0},
+    "Yukawa exchange or RPA correlation": {"yukawa": 0.0, "lecrpa": False},
+    "Wannier functions": {"use_wannier": False},
     "occupations set by hand": {"one_atom_occupations": False, "twochem": False},
     "polaron or scissor corrections": dict.fromkeys(["sic_gamma", "sci_vb", "sci_cb"], 0.0),
     "force fields or QM/MM": {"nextffield": 0.0, "tqmmm": False},
     "ensembles of functionals": {"ensemble_energies": False},
     "removal of rigid rotations": {"remove_rigid_rot": False},
 }
-_CARDS_READ = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "ATOMIC_VELOCITIES", "CELL_PARAMETERS")
+_LACKING_CARDS = {
+    "ATOMIC_FORCES": "external forces",
+    "CONSTRAINTS": "constraints other than fixed coordinates",
+    "HUBBARD": "DFT+U",
+    "OCCUPATIONS": "occupations set by hand, other than tot_charge and tot_magnetization",
+    "TOTAL_CHARGE": "changes of the charge along a path",
+}
+# What to write in place of a keyword that pw.x has dropped, or of physics that has another name.
+_INSTEAD = {
+    "nelec": "use tot_charge",
+    **dict.fromkeys(["nelup", "neldw", "multiplicity"], "use tot_magnetization"),
+    "xc_type": "use input_dft",
+    **dict.fromkeys(
+        ["tefield", "dipfield"],
+        "for a dipole correction, remove tefield and dipfield and give --boundary slab",
+    ),
+}
 
 
 def screen(found: PwInput) -> list[str]:
@@ -109,21 +134,26 @@ def screen(found: PwInput) -> list[str]:
     harmless = _HARMLESS.split() + [name for names, *_ in _DIFFERING for name in names.split()]
     lacking = {name: (what, off) for what, each in _LACKING.items() for name, off in each.items()}
     for name, values in found.keywords.items():
-        for entry in values.values():
+        remedy = _INSTEAD.get(name, "remove it to run without")
+        for entry in () if is_idle(name, found) else values.values():
             if name in lacking:
                 what, off = lacking[name]
                 if not _equals(entry, off):
-                    raise entry.refusal(f"daskisdf has no {what}; remove it to run without.")
+                    raise entry.refusal(f"daskisdf has no {what}; {remedy}.")
             elif name not in read and name not in harmless:
-                guess = nearest(name, [*read, *harmless, *lacking])
+                guess = name not in _INSTEAD and nearest(name, [*read, *harmless, *lacking])
                 raise entry.line.error(
                     f"the keyword {name} is unknown or not supported; "
-                    + (f"did you mean {guess}?" if guess else "remove it to run without")
+                    + (f"did you mean {guess}?" if guess else remedy)
                 )
+    idle_cards = [name for name in found.cards if is_idle(name, found)]
     for name, card in found.cards.items():
-        if name not in (*_CARDS_READ, "K_POINTS", "ADDITIONAL_K_POINTS"):
-            raise card.line.error(f"the card {name} is not supported; remove it to run without")
-    return _notes(found, [name for name in found.keywords if name not in read])
+        if name in _LACKING_CARDS and name not in idle_cards:
+            raise card.line.error(
+                f"the card {name} is not supported: daskisdf has no {_LACKING_CARDS[name]}; "
+                "remove it to run without"
+            )
+    return _notes(found, [name for name in found.keywords if name not in read] + idle_cards)
 
 
 def _notes(found: PwInput, ignored: list[str]) -> list[str]:

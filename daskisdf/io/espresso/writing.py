@@ -13,8 +13,8 @@ from ase.io.formats import open_with_compression
 
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
+from daskisdf.io.espresso.functionals import functional_keywords
 from daskisdf.io.espresso.mesh import symmetry_keywords
-from daskisdf.io.espresso.potentials import SHORT_NAMES
 from daskisdf.io.espresso.structure import RYDBERG_TIME, RYDBERG_VELOCITY
 from daskisdf.io.store.header import stored_settings
 from daskisdf.io.system import system_of
@@ -26,6 +26,7 @@ from daskisdf.settings import Settings
 from daskisdf.units import HARTREE, parse_quantity
 
 _TOLERANCE = 2e-9  # Ha/atom, where the run took our default, since pw.x's is far looser
+_IXC: dict[str | None, int] = {"LDA": 1, "BLYP": 18}  # ABINIT's codes; 11 is PBE
 _MAX_SPECIES = 10  # in pw.x as it is distributed
 
 
@@ -36,6 +37,7 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
     """
     sources = {symbol: PseudoSource(**each) for symbol, each in job["pseudopotentials"].items()}
     settings, notes = stored_settings(job["settings"]), []
+    functional = functional_keywords(settings)  # may refuse, so before any file
     files = {symbol: _write_potential(path, symbol, source) for symbol, source in sources.items()}
     moments = atoms.get_initial_magnetic_moments()
     kinds = list(zip(atoms.symbols, atoms.get_masses(), moments, strict=True))
@@ -46,7 +48,7 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
             "unless it is built with a larger ntypx."
         )
 
-    system = {"ibrav": 0, "nat": len(atoms), "ntyp": len(labels)}
+    system = {"ibrav": 0, "nat": len(atoms), "ntyp": len(labels)} | functional
     system |= symmetry_keywords(atoms, settings, job["kind"] == "md", notes)
     system |= _electrons(settings, job.get("exchange")) | _spin(settings, atoms, labels, sources)
     control, ions = _ions(job["kind"], job["parameters"], notes)
@@ -94,29 +96,21 @@ def _labels(kinds: list[tuple[str, float, float]]) -> dict[tuple[str, float, flo
 
 def _electrons(settings: Settings, exchange: Mapping[str, Any] | None) -> dict[str, Any]:
     """Keywords of &system, in Ry. `exchange` is how the run computed it, in eV."""
-    functional = functional_for(settings)
     values = {
         "ecutwfc": 2 * settings.ecut,
         "ecutrho": settings.density_cutoff and 2 * settings.density_cutoff,
         **dict(zip(("nr1", "nr2", "nr3"), settings.grid or (), strict=False)),
         "nbnd": settings.bands,
         "tot_charge": settings.charge or None,
-        "input_dft": SHORT_NAMES[settings.xc],
     }
     if settings.smearing and settings.smearing_width:
         values |= {"occupations": "smearing", "smearing": settings.smearing}
         values["degauss"] = 2 * settings.smearing_width
-    if settings.dispersion:
-        values |= {"vdw_corr": "grimme-d2", "london_s6": functional.d2_scale}
-    if settings.xc in ("HSE06", "PBE0") and not functional.omega:
-        values["input_dft"] = "pbe0" if functional.exact_fraction else "pbe"
-    if functional.exact_fraction:
+    if functional_for(settings).is_hybrid:
         cutoff = exchange["cutoff"] / HARTREE if exchange else settings.exchange_cutoff
         is_lower = not isinstance(cutoff, str) and cutoff < 3.999 * settings.ecut
         divergence = settings.exchange_divergence
         values |= {
-            "exx_fraction": functional.exact_fraction,
-            "screening_parameter": functional.omega or None,
             **dict(zip(("nqx1", "nqx2", "nqx3"), settings.qpts or settings.kpts, strict=True)),
             "ecutfock": 2 * cutoff if is_lower else None,
             "exxdiv_treatment": "none" if divergence == "none" else "gygi-baldereschi",
@@ -193,7 +187,7 @@ def _gth_text(symbol: str, source: PseudoSource) -> str:
     lines = [
         f"{source.name} for {symbol}",
         _row(atomic_numbers[symbol], pseudo.valence, 0),
-        _row(12 if core else 10, 1 if pseudo.family == "LDA" else 11, count - 1, 2, 2001, 0),
+        _row(12 if core else 10, _IXC.get(pseudo.family, 11), count - 1, 2, 2001, 0),
         _row(local.radius, len(local.coefficients), *local.coefficients),
         _row(count),
     ]
