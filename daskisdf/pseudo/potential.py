@@ -11,6 +11,11 @@ RadialFunction = Callable[[np.ndarray], np.ndarray]
 
 HIGHEST_L = 3
 ZERO_Q = 1e-9
+_IN_PARTS = {
+    "PBESOL": {"PBESOL", "SLA", "PW", "PSX", "PSC"},
+    "REVPBE": {"REVPBE", "SLA", "PW", "REVX", "PBC"},
+    "BLYP": {"BLYP", "SLA", "LYP", "B88"},
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,9 @@ class Pseudopotential:
             return "LDA"
         if set(words) <= {"SLA", "PW", "PBE", "PBX", "PBC", "GGA", "PBE0", "HSE", "HSE06"}:
             return "PBE"
+        for family, parts in _IN_PARTS.items():
+            if set(words) <= parts:
+                return family
         return " ".join(words)
 
     @property

@@ -18,8 +18,12 @@ from daskisdf.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-# The families that suit each functional; the first names its default table.
-_FAMILIES = {"LDA": ("LDA",), "HF": ("PBE", "HF")}
+# The families that suit each functional; the first names its default table. GTH-PBESol holds boron
+# alone, and PBE's pseudopotentials are the usual choice for its revisions.
+_FAMILIES: dict[str, tuple[str, ...]] = {"LDA": ("LDA",), "HF": ("PBE", "HF")}
+_FAMILIES |= dict.fromkeys(["BLYP", "B3LYP", "B3LYP5"], ("BLYP",))
+_FAMILIES |= dict.fromkeys(["PBEsol", "HSEsol"], ("PBE", "PBESOL"))
+_FAMILIES |= dict.fromkeys(["revPBE", "revPBE0"], ("PBE", "REVPBE"))
 
 
 def find_sources(symbols: Iterable[str], settings: Settings) -> dict[str, PseudoSource]:
@@ -68,6 +72,8 @@ def _warn_once(symbol: str, source: PseudoSource, family: str, xc: str) -> None:
 
 def _default(symbol: str, family: str) -> PseudoSource:
     source = table_entry(symbol, f"GTH-{family}")
+    if source is None and family == "BLYP":  # that table has 58 elements; the caller warns
+        return _default(symbol, "PBE")
     if source is None:
         raise InputError(
             f"The GTH-{family} table has no pseudopotential for {symbol}. "

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from daskisdf.errors import InputError, SettingsError
-from daskisdf.io.espresso.potentials import our_functional, own_files
+from daskisdf.io.espresso.functionals import our_functional
+from daskisdf.io.espresso.potentials import own_files
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.pseudo import dojo, named_source, parse
 from daskisdf.pseudo.upf import is_upf, valence_and_functional

@@ -17,6 +17,7 @@ from daskisdf.io.espresso.symmetry import read_usage
 from daskisdf.io.espresso.syntax import PwInput, parse_input
 from daskisdf.pseudo import with_plain_cutoff
 from daskisdf.settings import Settings, UserSettings
+from daskisdf.settings.functionals import SEMILOCAL
 
 _Job = tuple[str, dict[str, Any], dict[str, Any], list[str]]
 
@@ -66,7 +67,7 @@ def _translate(
         notes.append("The added k-points are left out; 'daskisdf bands' computes any afterwards.")
     elif len(sampling.added):
         parameters["extra_kpoints"] = sampling.added.round(12).tolist()
-        if settings["xc"] not in ("PBE", "LDA"):
+        if settings["xc"] not in SEMILOCAL:
             notes.append(
                 "At the added k-points, exchange is with the orbitals of the mesh. pw.x takes "
                 "those at each point's own k + q, so the eigenvalues agree only as the q-mesh "
