@@ -132,7 +132,7 @@ class BornOppenheimer:
         frame, setup = self.history.frames[0], self.setup
         structure, timer = self.structure.moved_to(frame.positions), Timer()
         with using_threads(self.settings.threads), one_blas_thread():
-            hamiltonian = setup.hamiltonian(structure, self._start).at(frame.psi.density())
+            hamiltonian = setup.hamiltonian(structure, self._first_step).at(frame.psi.density())
             exchange = self._new_exchange(structure, timer)
             return self._with_stress(result, hamiltonian, frame.psi, exchange)
 
@@ -168,7 +168,7 @@ class BornOppenheimer:
         }
 
     @property
-    def _start(self) -> Structure | None:
+    def _first_step(self) -> Structure | None:
         return self._first if self._trajectory else None
 
     @property
@@ -273,7 +273,7 @@ class BornOppenheimer:
         monitor = Monitor(settings, atoms, tolerance, self._observer)
         with monitor.timer("setup"):
             exchange = self._new_exchange(structure, monitor.timer)
-            calculation = Calculation(setup, structure, exchange, monitor, self._start)
+            calculation = Calculation(setup, structure, exchange, monitor, self._first_step)
             self._running = calculation
             converged = calculation.run(self._guess(structure, start))
             with monitor.timer("energy and forces"):
