@@ -213,6 +213,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
         self, atoms: Atoms, settings: Settings, stress: bool, known: Result | None
     ) -> Result:
         """`known` is the last result, if only its stress is missing."""
+        from daskisdf.jobs.start import start_of
         from daskisdf.scf.born_oppenheimer import BornOppenheimer
         from daskisdf.scf.sizes import grid_of
 
@@ -227,7 +228,7 @@ class DaskISDF(GetOutputsMixin, Calculator):
             for caution in cautions(atoms, settings):
                 warnings.warn(caution, stacklevel=1)
             self._born_oppenheimer = BornOppenheimer(
-                structure, settings, observer=dashboard_observer(client)
+                structure, settings, observer=dashboard_observer(client), start=start_of(settings)
             )
             self._made_for = wanted
         elif known:

@@ -18,6 +18,7 @@ _COMMANDS = {
     "md": ("calculate", "Molecular dynamics."),
     "run": ("calculate", "Whichever of these a job file or a pw.x input asks for."),
     "resume": ("calculate", "Continue a stored run."),
+    "label": ("label", "Energy, forces and stress of every frame of a file."),
     "check": ("check", "What was read, and the size of the run. Computes nothing."),
     "fetch": ("fetch", "Fetch PseudoDojo's pseudopotentials ahead, for nodes without a network."),
     "bands": ("bands", "The band structure and the gap of a stored run."),
@@ -57,11 +58,11 @@ class _Program(click.Group):
     cls=_Program,
     context_settings={
         "help_option_names": ["-h", "--help"],
-        "max_content_width": 100,
+        "max_content_width": 80,
         "token_normalize_func": lambda word: word.lower().replace("_", "-"),
     },
     epilog="Exit status: 0 done, 2 bad input, 3 no convergence or an explosion, "
-    "75 stopped at a checkpoint.",
+    "4 some frames not labelled, 75 stopped at a checkpoint.",
 )
 @click.version_option(__version__, prog_name="daskisdf")
 def main() -> None:
@@ -69,7 +70,7 @@ def main() -> None:
 
     \b
       daskisdf scf POSCAR --ecut "20 Ha"
-      daskisdf md POSCAR --ecut "20 Ha" --steps 100 --temperature 300 --store run.zarr
+      daskisdf md POSCAR --ecut "20 Ha" --steps 100 --temperature 300
       daskisdf run pw.in
 
     `daskisdf COMMAND --help` lists a command's flags.

@@ -31,6 +31,7 @@ from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import Sizes, default_tolerance, mesh_of, plan, require_memory, saved_mesh
 from daskisdf.scf.stability import STABILITY, Check
+from daskisdf.scf.start import Start
 from daskisdf.scf.vacuum import BoxWatch
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
@@ -56,6 +57,7 @@ class BornOppenheimer:
         observer: Observer | None = None,
         trajectory: bool = False,
         sizes: Sizes | None = None,
+        start: Start | None = None,
     ) -> None:
         settings = settings.replace(symmetry=False) if trajectory else settings
         self.structure, self.settings, self._first = structure, settings, structure
@@ -65,7 +67,7 @@ class BornOppenheimer:
         with using_threads(settings.threads):
             self.setup = Setup(structure, settings, self.sources, sizes)
         self.history = History()
-        self._observer, self._trajectory = observer, trajectory
+        self._observer, self._trajectory, self._start = observer, trajectory, start
         self._exchange: dict[str, Any] = {}
         self._check: Check | None = None
         self._guide: BornOppenheimer | None = None
@@ -82,6 +84,7 @@ class BornOppenheimer:
             observer=self._observer,
             trajectory=self._trajectory,
             sizes=self.setup.sizes,  # with the same buffer bands, its orbitals can guide ours
+            start=self._start,
         )
         surface._first = self._first
         surface._strain(self.structure.cell)
@@ -211,22 +214,29 @@ class BornOppenheimer:
         guide = self._guide.history.at(positions) if self._guide else None
         if guide and guide.psi.basis.density != self.setup.basis.density:
             guide = None
-        start = history.predict(positions, guide, self._trajectory)
+        start, stored = history.predict(positions, guide, self._trajectory), None
+        if self._start and not (start or history.frames):
+            start = stored = self._start(self.setup, structure)
+        self._start = None
+        # Such a start may lead to another state than a cold one, wherever the atoms were.
+        is_foreign = stored is not None and (not stored.cold or structure.moments.any())
+        is_cold, stored = not start or bool(stored and stored.cold), None
         try:
             calculation, converged, result = self._solve(structure, start)
         except StalledError:
             if start is None:
                 raise
             logger.warning("The last orbitals led to a state without a gap. Starting afresh.")
-            start, history = None, History()
+            start, history, is_cold = None, History(), True
             calculation, converged, result = self._solve(structure, None)
         check, doubt = self._check if start else None, False
-        if start and history.frames:
-            check = check or Check.at(structure.moved_to(history.frames[0].positions))
+        if start and (history.frames or is_foreign):
+            last = history.frames[0].positions if history.frames else positions + np.inf
+            check = check or Check.at(structure.moved_to(last))
             check, doubt = check.after(calculation, converged.state, result, self._trajectory)
         if doubt and (lower := self._lower_from_cold(structure, result)):
             (calculation, converged, result), history, check = lower, History(), None
-        if not self._warned and (text := occupation_warning(calculation, converged, not start)):
+        if not self._warned and (text := occupation_warning(calculation, converged, is_cold)):
             logger.warning(text)
             self._warned = True
         self._box.check(structure, self.setup.charges, result.density)
