@@ -160,7 +160,7 @@ def moments_are_shares(found: PwInput) -> bool:
 
 
 def _set_moments(atoms: Atoms, found: PwInput, count: int, kinds: np.ndarray) -> None:
-    given = found.array("starting_magnetization")
+    given = {index: x for index, x in found.array("starting_magnetization").items() if x}
     if not given.keys() <= set(range(1, count + 1)):
         raise InputError(f"starting_magnetization needs an index from 1 to {count}.")
     moments = np.array([given.get(kind + 1, 0.0) for kind in kinds])
