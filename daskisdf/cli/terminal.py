@@ -114,7 +114,7 @@ class _LogLines(logging.Handler):
             return
         if record.levelno >= logging.WARNING:
             self._terminal.tell(f"Warning: {record.getMessage()}")
-        elif self._terminal.verbose or record.name.startswith("daskisdf.jobs"):
+        elif self._terminal.verbose or record.name.startswith(("daskisdf.jobs", "daskisdf.pseudo")):
             self._terminal.progress(record.getMessage())
 
 
