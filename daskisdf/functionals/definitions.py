@@ -28,12 +28,13 @@ class _Definition:
 _PBE = xc.PBE_EXCHANGE, (Part(xc.PBE_CORRELATION),)
 _PBESOL = xc.PBESOL_EXCHANGE, (Part(xc.PBESOL_CORRELATION),)
 _REVPBE = xc.REVPBE_EXCHANGE, (Part(xc.PBE_CORRELATION),)
+_RPA = Part(xc.VWN_RPA, 0.19)
 
 
-def _b3lyp(local_correlation: int) -> _Definition:
+def _b3lyp(*local_correlation: Part) -> _Definition:
     # The gradient correction to exchange has the weight 0.72 at any exact fraction, as in B3LYP*.
     exchange = Part(SLATER, -0.72), Part(xc.BECKE_88, 0.72)
-    correlation = Part(local_correlation, 0.19), Part(xc.LYP, 0.81)
+    correlation = *local_correlation, Part(xc.LYP, 0.81)
     return _Definition("BLYP", SLATER, exchange + correlation, 0.2)
 
 
@@ -43,8 +44,10 @@ _DEFINITIONS = {
     "HSEsol": _Definition("PBEsol", *_PBESOL, 0.25, 0.11, xc.HJS_PBESOL),
     "PBE0": _Definition("PBE", *_PBE, 0.25, short_range=xc.WPBEH),
     "revPBE0": _Definition("revPBE", *_REVPBE, 0.25),
-    "B3LYP": _b3lyp(xc.VWN_RPA),
-    "B3LYP5": _b3lyp(xc.VWN5),
+    "B3LYP": _b3lyp(_RPA),
+    "B3LYP5": _b3lyp(Part(xc.VWN5, 0.19)),
+    # pw.x interpolates in the spin with the RPA's spin stiffness, which VWN2 - VWN1 adds.
+    "B3LYP-V1R": _b3lyp(_RPA, Part(xc.VWN2, 0.19), Part(xc.VWN1, -0.19)),
     "PBE": _Definition("PBE", *_PBE),
     "PBEsol": _Definition("PBEsol", *_PBESOL),
     "revPBE": _Definition("revPBE", *_REVPBE),
@@ -54,7 +57,8 @@ _DEFINITIONS = {
 }
 _REMARKS = {
     "LDA": "pw.x's 'pz'",
-    "B3LYP": "in libxc and Gaussian, and pw.x's 'b3lyp-v1r'",
+    "B3LYP": "libxc's B3LYP",
+    "B3LYP-V1R": "pw.x's 'b3lyp-v1r'",
     "B3LYP5": "pw.x's 'b3lyp'",
 }
 

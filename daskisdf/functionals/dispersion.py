@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from daskisdf.errors import InputError
 from daskisdf.settings import Settings
+from daskisdf.settings.functionals import B3LYP
 
 # Grimme's s6, for the functionals that one has been fitted for.
 _D2_SCALES = {"PBE": 0.75, "PBE0": 0.6, "HSE06": 0.6, "revPBE": 1.25, "BLYP": 1.2}
-_D2_SCALES |= {"B3LYP": 1.05, "B3LYP5": 1.05}
+_D2_SCALES |= dict.fromkeys(B3LYP, 1.05)
 # The dftd3 library has parameters for all others. Asking it would slow the start.
 _NOT_FITTED = {"D3": ("LDA", "HSEsol"), "D3BJ": ("LDA",)}
 
@@ -45,7 +46,7 @@ def d3_model_for(settings: Settings) -> D3Model | None:
             f"{kind} has no parameters for {name}. {other}, or take those of another functional "
             "with dispersion_functional."
         )
-    method = "b3lyp" if name == "B3LYP5" else name.lower()
+    method = "b3lyp" if name in B3LYP else name.lower()
     return D3Model(method, kind == "D3BJ", settings.dispersion_three_body is not False)
 
 

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
 
 SEMILOCAL = ("PBE", "PBEsol", "revPBE", "BLYP", "LDA")
 SCREENED = ("HSE06", "HSEsol")
+B3LYP = ("B3LYP", "B3LYP5", "B3LYP-V1R")
 XC = Choice(
-    *(*SCREENED, "PBE0", "revPBE0", "B3LYP", "B3LYP5", *SEMILOCAL, "HF"),
-    aliases={"HSE": "HSE06", "hartree-fock": "HF", "B3LYP-V1R": "B3LYP"},
+    *(*SCREENED, "PBE0", "revPBE0", *B3LYP, *SEMILOCAL, "HF"),
+    aliases={"HSE": "HSE06", "hartree-fock": "HF"},
 )
 DISPERSION = Choice(
     "D2",

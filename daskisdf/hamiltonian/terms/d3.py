@@ -5,20 +5,24 @@ Phys. 132, 154104 (2010)) or is that of Becke and Johnson (J. Comput. Chem. 32, 
 dftd3 library has the parameters and does the sums.
 """
 
+import threading
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers
-from ase.geometry import minkowski_reduce
 
+from daskisdf.basis.boundary import without_images
 from daskisdf.functionals.dispersion import D3Model
-from daskisdf.hamiltonian.terms.lattice_sums import Sum
+from daskisdf.hamiltonian.terms.lattice_sums import Sum, compact
 from daskisdf.parallel.threads import in_parallel
 from daskisdf.parallel.workers import own_cores
+from daskisdf.settings.electrons import OPEN_AXES
 from daskisdf.structure import Structure
 
-_PERIODIC = {"periodic": (True, True, True), "slab": (True, True, False), "isolated": (False,) * 3}
+# The first model fills a table of the library, and one made meanwhile gives wrong numbers.
+_MAKING_MODELS = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -45,73 +49,56 @@ def d3(
     Along a trajectory that began at `start`, the three-body term has a short cutoff and a tail
     correction: what lay beyond the cutoff at the start, scaled with the square of the density.
     """
-    periodic = _PERIODIC[boundary]
-    if start is None or not model.three_body or not any(periodic):
-        return _sum(_Geometry.of(structure, periodic), model, FULL)
-    energy, forces, stress = _sum(_Geometry.of(structure, periodic), model, DYNAMICS)
-    tail = _tail(_Geometry.of(start, periodic), model) * (start.volume / structure.volume) ** 2
+    axes = OPEN_AXES[boundary]
+
+    def summed(atoms: Structure, cutoffs: Cutoffs) -> Sum:
+        return without_images(lambda cell: _sum(_Crystal.of(cell), model, cutoffs), atoms, axes)
+
+    if start is None or not model.three_body or len(axes) == 3:
+        return summed(structure, FULL)
+    tail = summed(start, FULL)[0] - summed(start, DYNAMICS)[0]
+    tail *= (start.volume / structure.volume) ** 2
+    energy, forces, stress = summed(structure, DYNAMICS)
     return energy + tail, forces, stress - 2 * tail / structure.volume * np.eye(3)
 
 
 @dataclass(frozen=True)
-class _Geometry:
-    """A structure as the library takes it, and as a key of the caches."""
+class _Crystal:
+    """A structure as a key of the cache."""
 
     numbers: tuple[int, ...]
     positions: bytes
-    lattice: bytes | None
-    volume: float
+    cell: bytes
 
     @classmethod
-    def of(cls, structure: Structure, periodic: tuple[bool, ...]) -> "_Geometry":
-        fractional = structure.fractional % 1
-        for axis in np.flatnonzero(np.logical_not(periodic)):
-            # The widest gap is the vacuum, wherever the cell's faces cut the atoms.
-            heights = np.sort(fractional[:, axis])
-            lowest = heights[np.diff(heights, prepend=heights[-1] - 1).argmax()]
-            fractional[fractional[:, axis] < lowest, axis] += 1
-        positions = fractional @ structure.cell
-        lattice = np.array(minkowski_reduce(structure.cell, periodic)[0])
-        if not periodic[2]:  # the library repeats a cell along all axes or none
-            normal = np.cross(*lattice[:2]) / np.linalg.norm(np.cross(*lattice[:2]))
-            lattice[2] = normal * (np.ptp(positions @ normal) + 2 * FULL.pairs)
-            positions += lattice[2] / 2 - normal * np.mean(positions @ normal)
-        if any(periodic):
-            positions = positions @ np.linalg.inv(lattice) % 1 @ lattice
+    def of(cls, structure: Structure) -> "_Crystal":
+        structure = compact(structure)
         numbers = tuple(atomic_numbers[symbol] for symbol in structure.symbols)
-        repeated = lattice.tobytes() if any(periodic) else None
-        return cls(numbers, positions.tobytes(), repeated, structure.volume)
+        return cls(numbers, structure.positions.tobytes(), structure.cell.tobytes())
 
 
+# Two are of the start. A hybrid and its semilocal parent come to the same positions in turn.
 @lru_cache(maxsize=4)
-def _tail(start: _Geometry, model: D3Model) -> float:
-    return _sum(start, model, FULL)[0] - _sum(start, model, DYNAMICS)[0]
-
-
-@lru_cache(maxsize=2)  # a hybrid and its semilocal parent come to the same positions
-def _sum(geometry: _Geometry, model: D3Model, cutoffs: Cutoffs) -> Sum:
-    parts = min(own_cores(), len(geometry.numbers))
-    results = in_parallel(partial(_part, geometry, model, cutoffs, parts), range(parts))
-    energy, gradient, virial = (
-        np.sum([each[key] for each in results], axis=0) for key in ("energy", "gradient", "virial")
-    )
-    return float(energy), -gradient, virial / geometry.volume
-
-
-def _part(
-    geometry: _Geometry, model: D3Model, cutoffs: Cutoffs, parts: int, part: int
-) -> dict[str, np.ndarray]:
+def _sum(crystal: _Crystal, model: D3Model, cutoffs: Cutoffs) -> Sum:
     from dftd3.interface import DispersionModel, RationalDampingParam, ZeroDampingParam
 
-    library = DispersionModel(
-        np.array(geometry.numbers),
-        np.frombuffer(geometry.positions).reshape(-1, 3),
-        None if geometry.lattice is None else np.frombuffer(geometry.lattice).reshape(3, 3),
-        np.full(3, geometry.lattice is not None),
+    positions, cell = (np.frombuffer(x).reshape(-1, 3) for x in (crystal.positions, crystal.cell))
+    numbers, repeats = np.array(crystal.numbers), np.ones(3, dtype=bool)
+    count = min(own_cores(), len(positions))
+    with _MAKING_MODELS:
+        kind = RationalDampingParam if model.becke_johnson else ZeroDampingParam
+        damping = kind(method=model.method, atm=model.three_body)
+        parts = [DispersionModel(numbers, positions, cell, repeats) for _ in range(count)]
+
+    def share(index: int) -> Any:
+        parts[index].set_work_partition(index, count)
+        parts[index].set_realspace_cutoff(
+            cutoffs.pairs, cutoffs.triples, cutoffs.coordination, width3=cutoffs.taper
+        )
+        return parts[index].get_dispersion(damping, grad=True)
+
+    shares = in_parallel(share, range(count))
+    energy, gradient, virial = (
+        np.sum([each[key] for each in shares], axis=0) for key in ("energy", "gradient", "virial")
     )
-    library.set_realspace_cutoff(
-        cutoffs.pairs, cutoffs.triples, cutoffs.coordination, width3=cutoffs.taper
-    )
-    library.set_work_partition(part, parts)
-    damping = RationalDampingParam if model.becke_johnson else ZeroDampingParam
-    return library.get_dispersion(damping(method=model.method, atm=model.three_body), grad=True)
+    return float(energy), -gradient, virial / abs(np.linalg.det(cell))

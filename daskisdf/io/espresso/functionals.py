@@ -8,13 +8,14 @@ from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.settings import Settings
+from daskisdf.settings.functionals import B3LYP
 
 # The short name, and the indices of local exchange, local correlation and the gradient corrections.
 _FUNCTIONALS: dict[str, tuple[str, tuple[int, ...]]] = {
     "HSE06": ("hse", (1, 4, 12, 4)),
     "PBE0": ("pbe0", (6, 4, 8, 4)),
     "B3LYP5": ("b3lyp", (7, 12, 9, 7)),
-    "B3LYP": ("b3lyp-v1r", (7, 13, 9, 7)),
+    "B3LYP-V1R": ("b3lyp-v1r", (7, 13, 9, 7)),
     "HF": ("hf", (5, 0, 0, 0)),
     "PBE": ("pbe", (1, 4, 3, 4)),
     "PBEsol": ("pbesol", (1, 4, 10, 8)),
@@ -151,26 +152,28 @@ def _correction(found: PwInput, notes: list[str]) -> str | None:
     return london
 
 
-def functional_keywords(settings: Settings) -> dict[str, Any]:
+def functional_keywords(settings: Settings, spin: bool = False) -> dict[str, Any]:
     """The keywords of &system that give this functional and dispersion. Refuses what pw.x lacks."""
     functional, xc = functional_for(settings), settings.xc
     if functional.omega and functional.long_range_fraction:
         raise _lacking("has no hybrid with different fractions at short and long range")
     if xc in ("HSE06", "PBE0"):
         xc = "HSE06" if functional.omega else "PBE0"
-    if not functional.is_hybrid and not xc.startswith("B3LYP"):
+    if not functional.is_hybrid and xc not in B3LYP:
         xc = functional.parent
+    if xc == "B3LYP" and not (spin or settings.magnetization is not None):
+        xc = "B3LYP-V1R"  # the same without spin
     if xc not in _FUNCTIONALS:
-        raise _lacking(f"has no {xc} of its own")
+        raise _lacking(f"has no {xc} of its own" + " for open shells" * (xc == "B3LYP"))
     values: dict[str, Any] = {"input_dft": _FUNCTIONALS[xc][0]}
-    if functional.is_hybrid or xc.startswith("B3LYP"):
+    if functional.is_hybrid or xc in B3LYP:
         values["exx_fraction"] = functional.exact_fraction
         values["screening_parameter"] = functional.omega or None
     if settings.dispersion == "D2":
         values |= {"vdw_corr": "grimme-d2", "london_s6": functional.d2_scale}
     elif settings.dispersion:
         fitted_for = settings.dispersion_functional or settings.xc
-        if xc in ("LDA", "B3LYP") or fitted_for.removesuffix("5") != xc.removesuffix("5"):
+        if xc != ("B3LYP5" if fitted_for in B3LYP else fitted_for):
             raise _lacking(f"cannot give {values['input_dft']!r} the D3 parameters of {fitted_for}")
         values["vdw_corr"] = "grimme-d3"
         values["dftd3_version"] = 3 if settings.dispersion == "D3" else 4
