@@ -1,6 +1,7 @@
 """PseudoDojo's standard table by name. Its index is in the package; its files are fetched once."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,19 +9,16 @@ from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
-from daskisdf.errors import InputError
+from daskisdf.errors import InputError, SettingsError
 from daskisdf.pseudo.potential import PseudoSource
 from daskisdf.settings.values import CUTOFF_HINTS, spelling
+
+logger = logging.getLogger(__name__)
 
 NAME = "pseudodojo"
 CREDIT = (
     "PseudoDojo is by its authors, under CC BY 4.0. Cite van Setten et al., Comput. Phys. Commun. "
     "226, 39 (2018), and Hamann, Phys. Rev. B 88, 085117 (2013)."
-)
-# What a refusal of other pseudopotentials offers. The cutoffs that suited those are left out.
-AIM = "run on PseudoDojo's norm-conserving pseudopotentials at their own cutoff"
-SETTINGS = {"pseudopotentials": NAME, "ecut": "normal"} | dict.fromkeys(
-    ["density_cutoff", "exchange_cutoff", "grid"]
 )
 _REPOSITORY = (
     "https://raw.githubusercontent.com/PseudoDojo/ONCVPSP-PBE-SR/"
@@ -61,6 +59,21 @@ def entry(symbol: str) -> Entry:
     return index()[symbol]
 
 
+def offer(
+    cause: str, symbols: Iterable[str], changes: Mapping[str, object] | None = None
+) -> InputError:
+    """The refusal of other pseudopotentials, with the settings that run on these instead."""
+    if absent := sorted(set(symbols) - index().keys()):
+        return InputError(
+            f"{cause} PseudoDojo's table lacks {', '.join(absent)}. Give norm-conserving files, or "
+            "take the built-in pseudopotentials, gth-pbe, with a far higher ecut."
+        )
+    aim = "run on PseudoDojo's pseudopotentials at their own cutoff, with another total energy"
+    return SettingsError(
+        cause, aim, {"pseudopotentials": NAME, "ecut": "normal", **(changes or {})}
+    )
+
+
 def is_named_by(choice: str) -> bool:
     """Whether `choice` means the table. A user's own folder of that name stays a folder."""
     if not os.path.isdir(choice):  # noqa: PTH112 (never raises)
@@ -82,6 +95,7 @@ def source(symbol: str) -> PseudoSource:
     known, path = entry(symbol), _path(symbol)
     if (content := _content(path)) is None:
         fetch(symbol)
+        logger.info("Fetched %s. %s", path, CREDIT)
         content = path.read_bytes()
     if not known.matches(content):
         raise InputError(
@@ -119,8 +133,8 @@ def fetch(symbol: str) -> None:
     known, path = entry(symbol), _path(symbol)
     url = f"{os.environ.get('DASKISDF_PSEUDODOJO_URL', '').rstrip('/') or _REPOSITORY}/{known.path}"
     download = pooch.HTTPDownloader(timeout=_TIMEOUTS)
-    logger = pooch.get_logger()
-    was_disabled, logger.disabled = logger.disabled, True
+    chatter = pooch.get_logger()
+    was_disabled, chatter.disabled = chatter.disabled, True
     again = "Nothing was kept. Try again"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -144,7 +158,7 @@ def fetch(symbol: str) -> None:
     except ValueError:
         cause = f"what came has the wrong SHA-256 checksum. {again}, or look for a proxy in between"
     finally:
-        logger.disabled = was_disabled
+        chatter.disabled = was_disabled
     raise InputError(
         f"PseudoDojo's file for {symbol} is not at {path}, and could not be fetched from {url}: "
         f"{cause}."

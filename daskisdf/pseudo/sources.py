@@ -30,15 +30,26 @@ def find_sources(symbols: Iterable[str], settings: Settings) -> dict[str, Pseudo
     """The source of each element. Whatever cannot be used is refused here."""
     families = _FAMILIES.get(settings.xc, ("PBE",))
     chosen = settings.pseudopotentials
-    sources = {}
-    for symbol in sorted(set(symbols)):
+    sources, symbols = {}, sorted(set(symbols))
+    for symbol in symbols:
         choice = chosen if isinstance(chosen, str) else (chosen or {}).get(symbol)
         source = named_source(symbol, choice) if choice else _default(symbol, families[0])
-        family = parse(symbol, source).family
+        try:
+            family = parse(symbol, source).family
+        except SettingsError as error:
+            raise dojo.offer(error.args[0], symbols, _resets(settings)) from None
         if family is not None and family not in families:
             _warn_once(symbol, source, family, settings.xc)
         sources[symbol] = source
     return sources
+
+
+def _resets(settings: Settings) -> dict[str, str]:
+    """The values that undo the settings, perhaps a job file's, that are tied to the cutoff."""
+    resets = {name: "none" for name in ("density_cutoff", "grid") if getattr(settings, name)}
+    return resets | (
+        {} if isinstance(settings.exchange_cutoff, str) else {"exchange_cutoff": "auto"}
+    )
 
 
 @lru_cache(maxsize=128)
@@ -52,8 +63,8 @@ def parse(symbol: str, source: PseudoSource) -> Pseudopotential:
             raise ValueError(f"it gives {pseudo.valence:g} valence electrons")
     except ValueError as error:
         cause = f"The pseudopotential {source.name} cannot be used for {symbol}: {error}."
-        if isinstance(error, AugmentedError) and symbol in dojo.index():
-            raise SettingsError(cause, dojo.AIM, dojo.SETTINGS) from None
+        if isinstance(error, AugmentedError):
+            raise dojo.offer(cause, [symbol]) from None
         raise InputError(
             f"{cause} Give a norm-conserving file for {symbol}, or in its place {dojo.NAME}, or "
             "gth-pbe for the built-in table."

@@ -172,7 +172,8 @@ class Choice(Kind):
     def read(self, value: Any, name: str) -> Any:
         if isinstance(value, str) and spelling(value) in self._known:
             return self._known[spelling(value)]
-        if self.otherwise and not (isinstance(value, str) and plain_text(value)[:1].isalpha()):
+        is_word = isinstance(value, str) and re.match(r"(?i)(?!nan|inf)[^\W\d]", plain_text(value))
+        if self.otherwise and not is_word:
             return self.otherwise.read(value, name)
         guess = self._nearest.get(spelling(str(value))) or nearest(str(value), self.words)
         raise InputError(

@@ -20,7 +20,7 @@ FILES = {symbol: upf_text(symbol).encode() for symbol in ("H", "Li")}
 INPUT = """\
 &control pseudo_dir='own files' /
 &system ibrav=1, A=3.2, nat=2, ntyp=2, ecutwfc=5, ecutrho=21, ecutfock=6, nr1=12, nr2=12, nr3=12
-  nbnd=2 {} /
+  nbnd=1 {} /
 &electrons conv_thr=1e-4 /
 ATOMIC_SPECIES
 Li 6.9 {}
@@ -164,7 +164,7 @@ def test_a_users_folder_of_that_name_stays_a_folder(daskisdf):
 def test_a_hint_is_the_largest_among_the_elements(daskisdf, server, line, ecut):
     Path("copy.upf").write_bytes(FILES["Li"])
     Path("job.toml").write_text('structure="lih.xyz"\necut="high"\npseudopotentials="pseudodojo"')
-    Path("pw.in").write_text(INPUT.format("", "copy.upf").replace("own files", "."))
+    Path("pw.in").write_text(INPUT.format("nbnd=2", "copy.upf").replace("own files", "."))
     found = answer(daskisdf, f"check {line}")["settings"]["ecut"]
     assert found == answer(daskisdf, f"check lih.xyz --ecut {ecut}")["settings"]["ecut"]
 
@@ -197,7 +197,7 @@ def write_input(system, file, **options):
 
 
 def test_the_command_for_an_ultrasoft_input_runs_as_printed(daskisdf, server):
-    write_input("", "Li.upf", kind="US", functional="SLA PZ NOGX NOGC")
+    write_input("nbnd=2", "Li.upf", kind="US", functional="SLA PZ NOGX NOGC")
     error = answer(daskisdf, "run 'my pw.in' --threads 1 --no-symmetry --grid 12 12 12", 2)["error"]
     assert "it is ultrasoft" in error
     assert not server.asked
@@ -222,8 +222,8 @@ def test_check_offers_a_command_that_it_takes(daskisdf, server, system, file, op
     refusal = answer(daskisdf, "check 'my pw.in'")["refusal"]
     assert cause in refusal
     found = answer(daskisdf, offered(refusal).replace("run", "check", 1))
-    assert (found["runnable"], found["settings"]["xc"], found["bands"]) == (True, xc, 3)
-    assert any("nbnd is raised from 2 to 3" in note for note in found["notes"])
+    assert (found["runnable"], found["settings"]["xc"], found["bands"]) == (True, xc, 2)
+    assert any("nbnd is raised from 1 to 2" in note for note in found["notes"])
 
 
 def test_no_command_is_offered_that_would_be_refused(daskisdf):
@@ -237,3 +237,13 @@ def test_a_functional_that_changes_with_the_pseudopotentials_is_named(daskisdf, 
     write_input("", "Li.pz-van.UPF")
     notes = answer(daskisdf, "check 'my pw.in' --pseudopotentials pseudodojo")["notes"]
     assert any("would give LDA, not PBE" in note for note in notes)
+
+
+def test_the_offer_undoes_the_cutoffs_of_a_job_file(daskisdf, server):
+    write_upf(Path("H.upf"), "H", kind="US")
+    Path("job.toml").write_text(
+        'structure = "h2.xyz"\npseudopotentials = "H.upf"\necut = "2 Ha"\n'
+        'density_cutoff = "16 Ha"\nexchange_cutoff = "3 Ha"\n'
+    )
+    line = offered(answer(daskisdf, "check job.toml", 2)["error"])
+    assert answer(daskisdf, line.replace("run", "check", 1))["settings"]["ecut"] == "6 Ha"

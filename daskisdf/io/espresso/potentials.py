@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from daskisdf.errors import InputError, SettingsError
+from daskisdf.errors import InputError
 from daskisdf.io.espresso.structure import Species, read_species
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.text import excerpt
@@ -143,5 +143,5 @@ def _refuse_augmented(species: Species, path: str | None) -> None:
         )
 
 
-def _refusal(species: Species, cause: str) -> SettingsError:
-    return SettingsError(f"line {species.line.number}: {cause}", dojo.AIM, dojo.SETTINGS)
+def _refusal(species: Species, cause: str) -> InputError:
+    return dojo.offer(f"line {species.line.number}: {cause}", [species.symbol])

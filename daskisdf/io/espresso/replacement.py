@@ -54,16 +54,11 @@ def offer(
     overrides: Mapping[str, Any],
 ) -> InputError:
     """The refusal of the input's pseudopotentials, with all that it takes to run on PseudoDojo."""
-    cause, changes = error.args[0], dict(dojo.SETTINGS)
-    if absent := sorted(symbols - dojo.index().keys()):
-        return InputError(
-            f"{cause} PseudoDojo's table lacks {', '.join(absent)}. Give norm-conserving files, or "
-            "--pseudopotentials gth-pbe with a far higher --ecut."
-        )
+    cause, changes = error.args[0], dict[str, Any].fromkeys(["density_cutoff", "grid"])
     if isinstance(hint := UserSettings.read("ecut", overrides.get("ecut")), str):
         changes["ecut"] = hint
-    if str(overrides.get("exchange_cutoff")).lower() in ("auto", "full"):
-        del changes["exchange_cutoff"]
+    if str(overrides.get("exchange_cutoff")).lower() not in ("auto", "full"):
+        changes["exchange_cutoff"] = None
     if not _names_functional(found, overrides):
         made_for = own_functionals(found, folder)
         is_ours = len(made_for) == 1 and made_for <= set(UserSettings.kind("xc").words)  # type: ignore[union-attr]
@@ -71,7 +66,7 @@ def offer(
         cause += " Without input_dft the functional is that of the pseudopotentials: "
         cause += f"{' and '.join(sorted(made_for)) or 'unknown'}."
         cause += " PBE is offered in its place." * (not is_ours)
-    return SettingsError(cause, f"{dojo.AIM}, with another total energy", changes)
+    return dojo.offer(cause, symbols, changes)
 
 
 def _names_functional(found: PwInput, overrides: Mapping[str, Any]) -> bool:

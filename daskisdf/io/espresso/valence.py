@@ -40,11 +40,11 @@ def from_potentials(
     )
     majority = _majority(electrons, Settings.read("magnetization", values.get("magnetization")))
     is_smeared = Settings.read("smearing", values.get("smearing")) is not None
-    # pw.x's bands with smearing: a fifth more than the occupied ones, and at least four more.
-    ample = max(math.floor(1.2 * majority + 0.5), math.floor(majority + 0.5) + 4)
     if not (bands := found.integer("nbnd", 0)):
+        # pw.x's bands with smearing: a fifth more than the occupied ones, and at least four more.
+        ample = max(math.floor(1.2 * majority + 0.5), math.floor(majority + 0.5) + 4)
         return taken | ({"bands": ample} if is_smeared else {})
-    if bands < ample if is_smeared else bands <= math.ceil(majority):
+    if bands < majority or (is_smeared and bands == majority):
         # Of a file that is not at hand, assume the least valence: no empty band is then lost.
         own = {symbol: outer_electrons(atomic_numbers[symbol]) for symbol in now} | own
     more = math.ceil(sum(now[s] - own.get(s, now[s]) for s in atoms.symbols) / 2)
