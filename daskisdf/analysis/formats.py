@@ -21,7 +21,7 @@ from daskisdf.io.espresso.writing import write_input
 from daskisdf.io.structures import read_structure
 from daskisdf.io.system import constraints_of
 
-_RESULTS = ("cell", "energies", "forces", "stress")
+_RESULTS = ("cell", "energies", "forces", "stress", "dipole")
 _TOTALS = ("charge", "magnetization")
 # What a format holds, although its reader does not put it where `_contents` looks.
 _NOT_READ_BACK = {
@@ -113,6 +113,7 @@ def _contents(atoms: Atoms) -> dict[str, Any]:
         "energies": "energy" in results or "free_energy" in results,
         "forces": "forces" in results,
         "stress": "stress" in results,
+        "dipole": "dipole" in results,
         "velocities": atoms.get_velocities().any(),
         "masses": np.sort(masses),
         "initial moments": np.sort(moments.ravel()),

@@ -78,6 +78,7 @@ class Images(Sequence[Atoms]):
             "free_energy": float(frame["potential_energy"]),
             "forces": frame["forces"],
             "stress": frame.get("stress", np.nan),
+            "dipole": frame.get("dipole", np.nan),
         }
         # Between the outer steps of multiple time steps the hybrid was never evaluated.
         if known := {name: value for name, value in results.items() if np.isfinite(value).all()}:
@@ -86,7 +87,7 @@ class Images(Sequence[Atoms]):
 
     def _read(self, start: int) -> dict[str, np.ndarray]:
         block = self._run.isel(step=slice(start, start + self._length))
-        names = ["step", "time", "velocities", "forces", "stress"]
+        names = ["step", "time", "velocities", "forces", "stress", "dipole"]
         names += ["potential_energy", "zero_smearing_energy"]
         values = {name: block[name].values for name in names if name in block.variables}
         return values | {"positions": finite_values(block["positions"]), "cells": cells(block)}

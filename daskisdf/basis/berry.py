@@ -6,6 +6,7 @@ Here b is a reciprocal vector and r_n the centre of a Wannier function. The erro
 Multiplying by exp(i b.r) only shifts the coefficients, so no FFT is needed.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -20,16 +21,20 @@ from daskisdf.parallel.graph import defer, map_blocks
 from daskisdf.parallel.layouts import by_band, by_row
 
 Miller = tuple[int, ...]
+Measure = Callable[[np.ndarray], float]
 
 
 def berry_phases(psi: Wavefunctions, millers: np.ndarray) -> np.ndarray:
-    """The sum of b.r over all electrons, modulo 2 pi, for the b of each row of `millers`."""
-    vectors = [tuple(row) for row in millers.tolist()]
-    phases = evaluate([_phases(each, vectors) for each in psi])
-    return psi.weights @ np.array(phases)
+    """The sum of b.r over the filled bands, modulo 2 pi, by spin and by b, a row of `millers`."""
+    return np.array(evaluate([_measured(each, millers, _phase) for each in psi]))
 
 
-def _phases(orbitals: Orbitals, vectors: list[Miller]) -> list[Delayed]:
+def least_overlaps(psi: Wavefunctions, millers: np.ndarray) -> np.ndarray:
+    """The least singular values of the same matrices. Near zero, the phase means nothing."""
+    return np.array(evaluate([_measured(each, millers, _least) for each in psi]))
+
+
+def _measured(orbitals: Orbitals, millers: np.ndarray, measure: Measure) -> list[Delayed]:
     pw, rows, filled = orbitals.plane_waves, orbitals.coefficients, orbitals.occupations > 0.5
     bands = by_band(rows)
     # Real orbitals stay real if the cosine and the sine are taken apart.
@@ -39,11 +44,22 @@ def _phases(orbitals: Orbitals, vectors: list[Miller]) -> list[Delayed]:
         products = (map_blocks("berry-shift", kernel, bands, pw, b) for kernel in kernels)
         return [overlap(rows, by_row(each, rows.chunks[1])) for each in products]
 
-    return [defer("berry-phase", _phase, filled, *matrices(b)) for b in vectors]
+    vectors = map(tuple, millers.tolist())
+    return [defer("berry-phase", _of_filled, measure, filled, *matrices(b)) for b in vectors]
 
 
-def _phase(filled: np.ndarray, matrix: np.ndarray, imaginary: np.ndarray | float = 0.0) -> float:
-    return float(np.angle(np.linalg.slogdet((matrix + 1j * imaginary)[filled][:, filled]).sign))
+def _of_filled(
+    measure: Measure, filled: np.ndarray, matrix: np.ndarray, imaginary: np.ndarray | float = 0.0
+) -> float:
+    return measure((matrix + 1j * imaginary)[filled][:, filled])
+
+
+def _phase(matrix: np.ndarray) -> float:
+    return float(np.angle(np.linalg.slogdet(matrix).sign))
+
+
+def _least(matrix: np.ndarray) -> float:
+    return float(np.linalg.svdvals(matrix).min(initial=1))
 
 
 def _times_cosine(block: np.ndarray, pw: PlaneWaves, b: Miller) -> np.ndarray:
@@ -63,7 +79,7 @@ def _times_wave(block: np.ndarray, pw: PlaneWaves, b: Miller, sign: int = 1) -> 
     return shifted
 
 
-@lru_cache(maxsize=6)
+@lru_cache(maxsize=12)
 def _shift(pw: PlaneWaves, b: Miller, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each wave G: where G - sign b is kept, -1 if as its conjugate, and the change of scale.
 

@@ -47,7 +47,9 @@ class Dynamics(Procedure):
         self._origin: tuple[int, float] = tuple(dynamics.get("origin", (0, 0.0)))
         # The hybrid's energy less the semilocal one, at the last outer step.
         self._slow_energy: float = dynamics.get("slow_energy", math.nan)
-        self._dipole = Dipole(job, dynamics.get("dipole")) if self._parameters.dipole else None
+        self._dipole = None
+        if self._parameters.dipole:
+            self._dipole = Dipole(job, self._stored.get("dipole", {}))
         if self._phase and self._report:
             self._take_over(self._phase, self._report)
 
@@ -101,14 +103,14 @@ class Dynamics(Procedure):
 
     def state(self) -> dict[str, Mapping[str, Any]]:
         phase = dict(vars(self._phase)) if self._phase else {}
-        dynamics = {"origin": self._origin, "slow_energy": self._slow_energy}
         piston = phase.pop("piston", None)
         state = super().state() | {
             "phase": phase,
-            "dynamics": dynamics | ({"dipole": self._dipole.quanta} if self._dipole else {}),
+            "dynamics": {"origin": self._origin, "slow_energy": self._slow_energy},
             "drift": vars(self._drift),
             "stability": vars(self._stability),
             **({"piston": vars(piston), "basis": vars(self._basis)} if piston else {}),
+            **({"dipole": self._dipole.last} if self._dipole else {}),
         }
         if self._semilocal is not None:
             state["semilocal"] = self._semilocal_before or self._semilocal.snapshot(self.step < 0)
