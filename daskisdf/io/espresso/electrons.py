@@ -7,6 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from daskisdf.errors import InputError
+from daskisdf.io.espresso.boundaries import read_boundary, read_divergence
 from daskisdf.io.espresso.functionals import named_functional, read_dispersion, read_hybrid
 from daskisdf.io.espresso.kpoints import Sampling
 from daskisdf.io.espresso.mesh import read_meshes, symmetric_grid
@@ -20,7 +21,6 @@ from daskisdf.settings.functionals import SEMILOCAL
 _EXCHANGE_LOOPS = 5  # pw.x counts electron_maxstep anew for each exchange build
 # In Ry/atom: what gives a relaxation good forces, what is worth a note, and the setting's limit.
 _FOR_FORCES, _LOOSE, _LOOSEST = 1e-8, 1e-3, 2.0
-_GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 
 
 def read_settings(
@@ -54,6 +54,7 @@ def read_settings(
         found, atoms, sampling, usage, overrides, notes, hybrid=hybrid, dynamics=dynamics
     )
     values = meshes | values
+    values |= read_boundary(found, values, overrides, notes)
     if steps := found.integer("electron_maxstep", 0):
         values.setdefault("max_iterations", min(steps * (_EXCHANGE_LOOPS if hybrid else 1), 10**6))
     values |= _from_symmetry(usage, atoms, xc, values, notes)
@@ -162,15 +163,4 @@ def _exchange(
         exchange["exchange_cutoff"] = f"{cutoff!r} Ry"
     elif "exchange_cutoff" not in overrides:
         notes.append("Exchange has the full cutoff, as in pw.x; --exchange-cutoff auto is faster.")
-
-    extrapolates = found.flag("x_gamma_extrapolation", True)
-    treatment = found.get("exxdiv_treatment")
-    if treatment is None or treatment.word in _GYGI_BALDERESCHI:
-        exchange["exchange_divergence"] = "extrapolated" if extrapolates else "gygi-baldereschi"
-    elif treatment.word == "none" and not extrapolates:
-        exchange["exchange_divergence"] = "none"
-    elif "exchange_divergence" not in overrides:
-        raise treatment.refusal(
-            "Use 'gygi-baldereschi', or 'none' with x_gamma_extrapolation = .false."
-        )
-    return exchange
+    return exchange | read_divergence(found, xc, overrides, notes)

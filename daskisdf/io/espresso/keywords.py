@@ -14,14 +14,14 @@ _READ = """
     degauss smearing input_dft exx_fraction screening_parameter exxdiv_treatment nqx1 nqx2 nqx3
     x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
     ion_temperature ion_velocities tempw nraise force_symmorphic use_all_frac nosym_evc
-    dftd3_version dftd3_threebody
+    dftd3_version dftd3_threebody assume_isolated ecutvcut
     ion_positions upscale noinv
 """
 # These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
 _HARMLESS = """
     title verbosity outdir wfcdir prefix wf_collect disk_io iprint tstress tprnfor max_xml_steps
     lkpoint_dir memory point_label_type vdw_table_name no_t_rev nr1b nr2b nr3b la2f report
-    starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm ecutvcut gau_parameter
+    starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm gau_parameter
     adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta mixing_ndim mixing_fixed_ns
     diagonalization ortho_para diago_thr_init diago_cg_maxiter diago_ppcg_maxiter diago_david_ndim
     diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc tqr real_space tq_smoothing
@@ -97,7 +97,6 @@ _LACKING: dict[str, dict[str, bool | float | str]] = {
     "DFT+U": {"lda_plus_u": False, "dmft": False}
     | {f"hubbard_{name}": 0.0 for name in ("u", "v", "j", "j0", "alpha", "beta")}
     | {"hubbard_u_back": 0.0, "hubbard_alpha_back": 0.0},
-    "corrections for isolated systems": {"assume_isolated": "none"},
     "dispersion other than standard D2 and D3": dict.fromkeys(["ts_vdw", "mbd_vdw", "xdm"], False)
     | {"london_rcut": 200.0, "london_c6": -1.0, "london_rvdw": -1.0},
     "modified kinetic energy": {"qcutz": 0.0},

@@ -13,6 +13,7 @@ from ase.io.formats import open_with_compression
 
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
+from daskisdf.io.espresso.boundaries import boundary_keywords
 from daskisdf.io.espresso.functionals import functional_keywords
 from daskisdf.io.espresso.mesh import symmetry_keywords
 from daskisdf.io.espresso.structure import RYDBERG_TIME, RYDBERG_VELOCITY
@@ -50,6 +51,9 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
 
     system = {"ibrav": 0, "nat": len(atoms), "ntyp": len(labels)} | functional
     system |= symmetry_keywords(atoms, settings, job["kind"] == "md", notes)
+    system |= boundary_keywords(
+        atoms, settings, all(is_upf(x.text) for x in sources.values()), notes
+    )
     system |= _electrons(settings, job.get("exchange")) | _spin(settings, atoms, labels, sources)
     control, ions = _ions(job["kind"], job["parameters"], notes)
     namelists = {
@@ -109,12 +113,9 @@ def _electrons(settings: Settings, exchange: Mapping[str, Any] | None) -> dict[s
     if functional_for(settings).is_hybrid:
         cutoff = exchange["cutoff"] / HARTREE if exchange else settings.exchange_cutoff
         is_lower = not isinstance(cutoff, str) and cutoff < 3.999 * settings.ecut
-        divergence = settings.exchange_divergence
         values |= {
             **dict(zip(("nqx1", "nqx2", "nqx3"), settings.qpts or settings.kpts, strict=True)),
             "ecutfock": 2 * cutoff if is_lower else None,
-            "exxdiv_treatment": "none" if divergence == "none" else "gygi-baldereschi",
-            "x_gamma_extrapolation": divergence == "extrapolated",
         }
     return values
 
