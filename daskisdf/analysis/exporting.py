@@ -1,24 +1,22 @@
-"""A run's trajectory in ASE's formats, and its density as a cube file."""
+"""A run's trajectory in ASE's formats, and its electrons as cube files."""
 
 import difflib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import ase.io
 import numpy as np
 import xarray as xr
-from ase import units
 from ase.io.formats import UnknownFileTypeError, extension2format, filetype, ioformats
 
+from daskisdf.analysis.cubes import CUBES, cube_of
 from daskisdf.analysis.formats import write_frames
 from daskisdf.analysis.frames import Store, opened, require_count
-from daskisdf.analysis.images import atoms_at
 from daskisdf.analysis.last_step import last_step, with_last_step
+from daskisdf.analysis.orbital import OrbitalChoice
 from daskisdf.analysis.output import staged
 from daskisdf.errors import InputError
-from daskisdf.io.store import read_electrons
 
-CUBES = ("cube", "spin-cube")
 SERVERS = ("mysql", "postgresql")
 
 
@@ -33,7 +31,7 @@ class Exported:
 
     def __str__(self) -> str:
         frames = f"{self.frames} frame{'s' * (self.frames != 1)}"
-        content = "the density" if self.format in CUBES else frames
+        content = CUBES.get(self.format, frames)
         return f"Wrote {content} to {self.path} ({self.format})."
 
 
@@ -44,13 +42,18 @@ def export(
     format: str | None = None,
     every: int = 1,
     frame: int | None = None,
+    band: int | str | None = None,
+    spin: str | None = None,
+    kpoint: str | Sequence[float] | None = None,
     overwrite: bool = False,
 ) -> Exported:
     """Write every `every`th frame in an ASE `format`, which by default the name `out` tells.
 
     `frame` writes only that one, counted from 0. -1 is the run's last step, whatever the output
     interval, and a format of one frame gets it by default. "cube" is the density of the last
-    checkpoint and "spin-cube" its up minus down, in electrons per cubic bohr.
+    checkpoint and "spin-cube" its up minus down, in electrons per cubic bohr; "potential-cube"
+    is the electrostatic energy of an electron in eV. `band` (from 1, or "homo", "lumo+1"), `spin`
+    and a fractional `kpoint` choose an orbital: "orbital-cube" at Gamma, else its square.
     """
     out = Path(out).expanduser()
     require_count(every, "every")
@@ -58,12 +61,18 @@ def export(
     run = opened(store)
     if format in CUBES and (frame is not None or every != 1):
         raise InputError("Only the last checkpoint has a density. Leave out frame and every.")
+    choice = OrbitalChoice(band, spin, kpoint)
+    if (band is not None or spin is not None or kpoint is not None) and "orbital" not in format:
+        if format != "cube":
+            raise InputError(f"band, spin and kpoint choose an orbital, and {format} holds none.")
+        format = ""  # the orbital's k-point decides
     notes: list[str] = []
-    if format not in CUBES:
+    if format and format not in CUBES:
         run = _chosen_frames(store, run, format, frame, every, notes)
     with staged(out, store, overwrite=overwrite) as draft:
-        if format in CUBES:
-            notes += _write_density(store, run, draft, spin=format == "spin-cube")
+        if not format or format in CUBES:
+            cube = cube_of(store, format, choice)
+            format, notes = cube.format, cube.write(run, draft)
         else:
             notes += _write_frames(run, draft, format)
         beside = sorted(path.name for path in draft.parent.iterdir() if path != draft)
@@ -135,18 +144,3 @@ def _write_frames(run: xr.Dataset, path: Path, format: str) -> list[str]:
             f"ASE could not write this run as {format} ({type(error).__name__}: {error}). "
             "Choose another format, such as extxyz."
         ) from error
-
-
-def _write_density(store: Store, run: xr.Dataset, path: Path, *, spin: bool) -> list[str]:
-    electrons = read_electrons(store)
-    density_sr = np.asarray(electrons.density)
-    if spin and len(density_sr) == 1:
-        raise InputError("This run has no spin, so no spin density. Use the format cube.")
-    density = density_sr[0] - density_sr[1] if spin else density_sr.sum(axis=0)
-    atoms = atoms_at(run, electrons.positions * units.Bohr, electrons.cell * units.Bohr)
-    atoms.wrap()  # the grid covers one cell, and a viewer should find the atoms inside it
-    count = density.mean() * atoms.get_volume() / units.Bohr**3
-    what = f"{'spin' if spin else 'valence'} density at step {electrons.step}"
-    comment = f"daskisdf {what}, electrons/bohr^3"
-    ase.io.write(str(path), atoms, format="cube", parallel=False, data=density, comment=comment)
-    return [f"The {what}, in electrons/bohr^3, integrates to {count:.4f}."]
