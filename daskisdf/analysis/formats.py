@@ -68,10 +68,20 @@ def _write(run: xr.Dataset, images: Sequence[Atoms], path: Path, format: str) ->
         return write_input(path, images[0], run.attrs)
     if format == "lammps-data":
         _write_lammps(path, images[0])
+    elif format == "vasp-xdatcar" and "cells" in run.variables:
+        _write_moving_xdatcar(path, images)
     else:
         options: dict[str, Any] = {"write_velocities": True} if format == "aims" else {}
         ase.io.write(str(path), images, format=format, parallel=False, **options)
     return []
+
+
+def _write_moving_xdatcar(path: Path, images: Sequence[Atoms]) -> None:
+    """Give each frame its header, as VASP does. ASE 3.27 would put all in the first cell."""
+    with open_with_compression(str(path), "w") as file:
+        for number, atoms in enumerate(images, 1):
+            ase.io.write(text := io.StringIO(), [atoms], "vasp-xdatcar", False)
+            file.write(re.sub(r"(?<=configuration=) *1", f"{number:6d}", text.getvalue()))
 
 
 def _write_lammps(path: Path, atoms: Atoms) -> None:

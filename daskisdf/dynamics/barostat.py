@@ -34,7 +34,7 @@ class Piston:
 
 @dataclass(frozen=True)
 class Barostat:
-    """Moves a `Piston` at constant `pressure`. Unless it is `flexible`, the cell keeps its shape."""
+    """Moves a `Piston` at constant `pressure`. Only a `flexible` cell changes its shape."""
 
     pressure: float
     thermal_energy: float
