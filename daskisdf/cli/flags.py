@@ -8,6 +8,7 @@ import click
 from ase.data import chemical_symbols
 
 from daskisdf.cli.remedy import with_command
+from daskisdf.cli.sections import WIDTH
 from daskisdf.errors import InputError, SettingsError
 from daskisdf.jobs.parameters import PARAMETERS
 from daskisdf.settings import Switch, UserModel, UserSettings
@@ -181,8 +182,11 @@ def _field_flag(section: str, model: type[UserModel], name: str) -> Flag:
     default, description = model.default_text(name), model.model_fields[name].description
     if isinstance(kind, Switch | AutoOrOff):
         return Flag(f"{flag}/--no-{flag[2:]}", section=section, help=description)
+    metavar = kind.metavar if kind else None
+    if metavar and len(f"  {flag} {metavar}") > WIDTH:
+        metavar, description = "NAME", f"{description} One of {metavar.replace('|', ', ')}."
     details: dict[str, Any] = {
-        "metavar": kind and kind.metavar,
+        "metavar": metavar,
         "help": f"{description} Default: {default}." if default else description,
         "continues": _CONTINUES.get(type(kind), _with_unit),
     }

@@ -14,6 +14,9 @@ from typing import Any, TextIO
 
 import numpy as np
 
+# Their log is shown without --verbose.
+_WITH_PROGRESS = ("daskisdf.jobs", "daskisdf.analysis", "daskisdf.pseudo")
+
 
 class Terminal:
     """Writes text as it stands. With `as_json`, standard output gets one object and no more."""
@@ -114,7 +117,7 @@ class _LogLines(logging.Handler):
             return
         if record.levelno >= logging.WARNING:
             self._terminal.tell(f"Warning: {record.getMessage()}")
-        elif self._terminal.verbose or record.name.startswith(("daskisdf.jobs", "daskisdf.pseudo")):
+        elif self._terminal.verbose or record.name.startswith(_WITH_PROGRESS):
             self._terminal.progress(record.getMessage())
 
 

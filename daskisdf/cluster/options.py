@@ -43,7 +43,7 @@ class WorkerOptions:
     most_threads: int = 4  # they share one GIL
     most_stagger: float = 240.0
     most_handover: float = 300.0  # of the wall time, for starting and for handing the data over
-    most_losses: int = 4  # that one frame may cost; Dask too gives a task up at the fourth
+    most_losses: int = 3  # that one frame may cost: one or two may be chance
     watch: float = 0.25  # between two looks at a local worker
     # Dask's default hands every freed array back to the kernel, and the next one faults it in
     # again. These are the limits of glibc's own adaptive rule, the second doubled.

@@ -1,10 +1,12 @@
 """Whole calculations as tasks, one on each worker at a time."""
 
-import queue
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Generic, TypeVar
 
 from distributed import Client, Future, get_worker
 
@@ -13,9 +15,18 @@ from daskisdf.cluster.losses import lost_work
 from daskisdf.cluster.options import WAIT, WORKER
 from daskisdf.parallel.workers import alone
 
-K, T = TypeVar("K"), TypeVar("T")
+K = TypeVar("K")
+T = TypeVar("T")
 # A calculation, which calls its argument now and then so that it can be abandoned.
 Work = Callable[[Callable[[], None]], T]
+
+
+@dataclass
+class _Task(Generic[K, T]):
+    key: K
+    work: Work[T]
+    worker: str = ""
+    losses: int = 0
 
 
 def side_by_side(
@@ -25,51 +36,55 @@ def side_by_side(
 
     `check` is called while waiting, and may raise to end all.
     """
-    connection = Connection.of(client)
-    running: dict[Future, tuple[K, Work[T], str, int]] = {}
-    again: list[tuple[K, Work[T], int]] = []
-    ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-    fresh = ((key, work, 0) for key, work in works)
+    connection, fresh = Connection.of(client), (_Task(*each) for each in works)
+    running: dict[Future, _Task[K, T]] = {}
+    waiting, has_ended = list(islice(fresh, 1)), threading.Event()
     try:
-        while True:
+        while waiting or running:
+            has_ended.clear()
             present = connection.threads()
-            # Dask moves the task of a lost worker by itself, and may give up after some losses.
-            free = present.keys() - {address for _, _, address, _ in running.values()}
-            for address in sorted(free)[: max(len(present) - len(running), 0)]:
-                if (task := again.pop() if again else next(fresh, None)) is None:
-                    break
-                key, work, losses = task
-                place = {"workers": [address], "allow_other_workers": True}
-                future = client.submit(_whole, work, key=f"frame-{uuid.uuid4().hex}", **place)
-                future.add_done_callback(ended.put)
-                running[future] = key, work, address, losses
-            if not running:
-                if (task := again.pop() if again else next(fresh, None)) is None:
-                    return
-                again.append(task)
-            if not present:
-                connection.wait_for(1, check)
-            try:
-                future = ended.get(timeout=WAIT.whole_task)
-            except queue.Empty:
+            for future in [x for x in running if x.done() or running[x].worker not in present]:
+                task, result = running.pop(future), _result(future)
+                task.losses += result is None
+                if result is not None or task.losses >= WORKER.most_losses:
+                    yield task.key, result
+                else:
+                    waiting.append(task)
+            if waiting or running:
                 check()
-                continue
-            key, work, _, losses = running.pop(future)
-            try:
-                result = future.result()
-            except BaseException as error:
-                if not lost_work(error):
-                    raise
-                losses += getattr(error, "allowed_failures", 0) + 1
-                if losses < WORKER.most_losses:
-                    again.append((key, work, losses))
-                    continue
-                result = None
-            yield key, result
+            for address in sorted(present.keys() - {each.worker for each in running.values()}):
+                if waiting:
+                    task = waiting.pop()
+                    future = _submit(client, task.work, address)
+                    future.add_done_callback(lambda _: has_ended.set())
+                    running[future], task.worker = task, address
+                    waiting = waiting or list(islice(fresh, 1))
+            if running:
+                has_ended.wait(WAIT.whole_task)
+            elif waiting:
+                connection.wait_for(1, check)
     finally:
         if running and client.status == "running":
             with suppress(OSError):
                 client.cancel(list(running))
+
+
+def _submit(client: Client, work: Work[T], address: str) -> Future:
+    # Bound for good, a result that was lost just before it is fetched would be awaited for ever.
+    place = {"workers": [address], "allow_other_workers": True}
+    return client.submit(_whole, work, key=f"frame-{uuid.uuid4().hex}", **place)
+
+
+def _result(future: Future) -> Any:
+    """None if the worker went. Dask has then moved the task to one that may be busy."""
+    try:
+        if future.done():
+            return future.result()
+    except BaseException as error:
+        if not lost_work(error):
+            raise
+    future.cancel()
+    return None
 
 
 class _Cancelled(BaseException):

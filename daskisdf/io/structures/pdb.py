@@ -69,7 +69,7 @@ def read(text: str, request: Request) -> Atoms:
         notes.append(f"The space group {group} turns {len(symbols)} atoms into {len(owners)}.")
         symbols, positions = [symbols[owner] for owner in owners], sites @ cell
     titles = (
-        re.findall(rf"^{record} +(?:\d+ )?(.*)", text, re.M) for record in ("TITLE", "COMPND")
+        re.findall(rf"^{record}(?: {{2,4}}\d+ )?(.*)", text, re.M) for record in ("TITLE", "COMPND")
     )
     return assemble(symbols, positions, cell, notes, " ".join(next(filter(None, titles), ())))
 

@@ -1,0 +1,72 @@
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import ase.io
+import psutil
+import pytest
+from ase import Atoms
+from clusters import eventually, is_alive
+
+pytestmark = pytest.mark.slow
+FRAMES = 10
+
+
+@contextmanager
+def labelling(folder, flags):
+    line = f"-m daskisdf label in.xyz out.xyz --ecut 5Ha --json {flags}"
+    with subprocess.Popen([sys.executable, *line.split()], cwd=folder, stdout=-1) as driver:
+        try:
+            yield driver
+        finally:
+            driver.kill()
+
+
+def done(folder):
+    with suppress(FileNotFoundError):
+        return (folder / "out.xyz.journal").read_text().count("\n") - 1
+    return 0
+
+
+def energies(folder):
+    return [each.get_potential_energy() for each in ase.io.read(folder / "out.xyz", ":")]
+
+
+def test_killed_drivers_and_workers_cost_only_the_frames_in_hand(tmp_path):
+    bonds = [0.7 + 0.03 * n for n in range(FRAMES)]
+    frames = [Atoms("H2", [(0, 0, 0), (0, 0, x)], cell=[4, 4, 4], pbc=True) for x in bonds]
+    ase.io.write(tmp_path / "in.xyz", frames)
+    with labelling(tmp_path, "--threads 1") as driver:
+        assert driver.wait() == 0
+    unbroken = energies(tmp_path)
+    (tmp_path / "out.xyz.journal").unlink()
+
+    with labelling(tmp_path, "--workers 2 --overwrite") as driver:
+        eventually(lambda: done(tmp_path) >= 2)
+        children = psutil.Process(driver.pid).children(recursive=True)
+    eventually(lambda: not any(map(is_alive, children)))
+    kept = done(tmp_path)
+    assert 2 <= kept < FRAMES - 2
+
+    with labelling(tmp_path, "--workers 2") as driver:
+        eventually(lambda: done(tmp_path) > kept)
+        (supervisor,) = psutil.Process(driver.pid).children()
+        _, *workers = sorted(supervisor.children(), key=lambda each: (each.create_time(), each.pid))
+        for worker in workers:
+            worker.kill()
+        assert done(tmp_path) < FRAMES
+        answer = json.loads(driver.communicate()[0])
+    assert (driver.returncode, answer["computed_now"]) == (0, FRAMES - kept)
+    assert energies(tmp_path) == pytest.approx(unbroken, abs=1e-9)
+
+
+def test_work_that_kills_every_worker_is_given_up_and_the_rest_is_done():
+    from daskisdf.cluster import active_client, connect
+    from daskisdf.cluster.side_by_side import side_by_side
+
+    works = {"fatal": lambda check: os._exit(1), "alone": lambda check: active_client() is None}
+    with connect(workers=1) as client:
+        found = dict(side_by_side(client, iter(works.items()), lambda: None))
+    assert found == {"fatal": None, "alone": True}
