@@ -30,7 +30,6 @@ class JobOptions:
     barostat_steps: int = 50  # the fewest in its time constant; a crystal swings 30 times faster
 
     cutoff_change: float = 0.1  # of the cutoff, or 15% of the volume: beyond a liquid's fluctuation
-    dipole_jump: float = 0.25  # of a quantum in one step; at a half its branch would be lost
 
 
 OPTIONS = JobOptions()

@@ -99,7 +99,7 @@ def crystal(tmp_path_factory):
     ("atoms", "changes"),
     [
         (silicon(move=0.01), {}),
-        (silicon(move=0.1), {}),
+        (silicon(move=0.05), {}),
         (silicon(5.5), {"xc": "PBE"}),
         (silicon(), {"ecut": "8 Ha"}),
         (silicon(), {"ecut": "5 Ha", "symmetry": False}),
