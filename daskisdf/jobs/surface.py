@@ -34,6 +34,7 @@ def new_engine(job: Job, observer: Observer) -> "BornOppenheimer":
         sources=dict(job.sources),
         observer=observer,
         trajectory=job.kind == "md",
+        start=job.start,
     )
 
 
