@@ -117,7 +117,7 @@ class Classical:
             zero_smearing_energy=energy,
             energy_terms={"morse": energy},
             forces=forces,
-            **({"stress": tensor} if stress else {}),
+            stress=tensor if stress else None,
             eigenvalues=np.full((1, 1, 2), energy),
             occupations=np.full((1, 1, 2), 2.0),
             fermi_level=energy,

@@ -22,6 +22,7 @@ from daskisdf.units import BOHR, HARTREE
 
 if TYPE_CHECKING:
     from daskisdf.io.store.checkpoints import State
+    from daskisdf.scf.born_oppenheimer import BornOppenheimer
 
 UNFINISHED, FINISHED, UNCONVERGED = "unfinished", "finished", "unconverged"
 
@@ -85,7 +86,7 @@ class Procedure(ABC):
 
     def connect(self, observer: Observer) -> None:
         """Set up the calculation of the electrons, as the checkpoint left it."""
-        self._calculation = surface.new_engine(self.job, self._iterations.watching(observer))
+        self._calculation = self._new_engine(observer)
         if "engine" in self._stored:
             self._calculation.restore(dict(self._stored["engine"]))
 
@@ -102,6 +103,9 @@ class Procedure(ABC):
     def failure(self) -> str:
         """Why the status is UNCONVERGED."""
         raise NotImplementedError
+
+    def _new_engine(self, observer: Observer) -> "BornOppenheimer":
+        return surface.new_engine(self.job, self._iterations.watching(observer))
 
     def _atoms_at(self, positions: np.ndarray, velocities: np.ndarray | None = None) -> Atoms:
         """From atomic units, in the last step's cell."""
@@ -167,7 +171,7 @@ class Procedure(ABC):
 
     @property
     def _stress(self) -> np.ndarray:
-        if getattr(self.result, "stress", None) is None:
+        if self.result is None or self.result.stress is None:
             return np.full((3, 3), math.nan)
         return self.result.stress
 
@@ -179,7 +183,7 @@ class Procedure(ABC):
 def finite(result: Result) -> Result:
     if not (math.isfinite(result.free_energy) and np.isfinite(result.forces).all()):
         raise ConvergenceError("The energy or the forces are not numbers. Check the structure.")
-    if getattr(result, "stress", None) is not None and not np.isfinite(result.stress).all():
+    if result.stress is not None and not np.isfinite(result.stress).all():
         raise ConvergenceError("The stress is not a number. Check the cell.")
     return result
 

@@ -191,7 +191,9 @@ def test_relax_and_md_report_the_same_forces_and_fmax_is_tested_on_them(store, h
 @pytest.mark.parametrize("optimizer", ["bfgs", "lbfgs", "fire"])
 def test_a_relaxation_that_runs_out_of_steps_fails_and_resumes_exactly(store, optimizer):
     def relax(path, **more):
-        parameters = RelaxParameters(store=path, optimizer=optimizer, fmax=0.04, **more)
+        parameters = RelaxParameters(
+            store=path, optimizer=optimizer, fmax=0.04, semilocal_steps=0, **more
+        )
         return jobs.run_relax(atoms, SETTINGS, parameters)
 
     atoms = cluster()
