@@ -6,12 +6,15 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import xarray as xr
+from ase import Atoms
 
 from daskisdf.analysis.frames import Store
 from daskisdf.analysis.images import atoms_at
 from daskisdf.analysis.orbital import OrbitalChoice, orbital_on_grid
 from daskisdf.errors import InputError
+from daskisdf.io.atoms import structure_of
 from daskisdf.io.store import Electrons, read_electrons
+from daskisdf.io.store.header import stored_settings
 from daskisdf.units import BOHR, HARTREE
 
 # Each format, and what it holds.
@@ -38,11 +41,24 @@ class Cube:
 
     def write(self, run: xr.Dataset, path: Path) -> list[str]:
         atoms = atoms_at(run, self.electrons.positions * BOHR, self.electrons.cell * BOHR)
-        atoms.wrap()  # the grid covers one cell, and a viewer should find the atoms inside it
+        # The grid covers one cell, and a viewer should find the atoms inside it.
+        starts = _first_points(atoms, stored_settings(run.attrs["settings"]).open_axes, self.values)
+        corner = starts / self.values.shape
+        atoms.wrap(center=corner + 0.5)
         what = f"{self.name} at step {self.electrons.step}"
         comment = f"daskisdf {what}, {self.unit}"
-        ase.io.write(str(path), atoms, "cube", False, data=self.values, comment=comment)
+        grid = {"data": np.roll(self.values, -starts, (0, 1, 2)), "origin": corner @ atoms.cell}
+        ase.io.write(str(path), atoms, "cube", False, comment=comment, **grid)
         return [f"The {what}, in {self.unit}, {self.remark}.", *self.notes]
+
+
+def _first_points(atoms: Atoms, open_axes: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    """Where the cube begins: in the middle of the vacuum, along the open axes."""
+    from daskisdf.basis.boundary import vacuum
+
+    middles = vacuum(structure_of(atoms))[0] if open_axes else np.zeros(3)
+    nearest = middles - np.ceil(middles - atoms.get_scaled_positions(wrap=False)[0])  # keeps atom 1
+    return np.rint(nearest * np.isin(range(3), open_axes) * values.shape).astype(int)
 
 
 def cube_of(store: Store, format: str, choice: OrbitalChoice) -> Cube:
@@ -65,21 +81,17 @@ def _density(electrons: Electrons, format: str) -> Cube:
 
 
 def _potential(store: Store) -> Cube:
-    """The local potential without exchange and correlation: that of pp.x with plot_num = 11."""
     from daskisdf.analysis.ground_state import ground_state
-    from daskisdf.basis.density import Density
-    from daskisdf.hamiltonian.hamiltonian import Hamiltonian
-    from daskisdf.hamiltonian.terms.semilocal import Semilocal
+    from daskisdf.analysis.potential import electrostatic_potential
 
     state = ground_state(store, orbitals=False)
-    pw, terms = state.setup.basis.density, state.setup.hamiltonian(state.structure).density_terms
-    density = Density(pw, pw.from_grid(state.electrons.density.reshape(-1, pw.points)))
-    electrostatic = Hamiltonian(tuple(x for x in terms if not isinstance(x, Semilocal)), ())
-    values = pw.to_grid(electrostatic.at(density).potential.coefficients[:1]).reshape(pw.shape)
+    values, is_true = electrostatic_potential(state)
     name = "electrostatic potential energy of an electron"
     fermi = state.electrons.fermi_level * HARTREE
     remark = f"is on the scale of the eigenvalues, where the Fermi level is {fermi:.4f} eV"
-    return Cube("potential-cube", state.electrons, values * HARTREE, name, "eV", remark)
+    notes = ["It is true only within half the box of all the charge: the rest needs more memory."]
+    rest = (name, "eV", remark, tuple(notes) * (not is_true))
+    return Cube("potential-cube", state.electrons, values * HARTREE, *rest)
 
 
 def _orbital(store: Store, format: str, choice: OrbitalChoice) -> Cube:

@@ -11,14 +11,16 @@ Window = tuple[float, float]
 
 # In eV below the highest electrons. Valence s bands reach 25; semicore ones would squeeze the rest.
 _DEEPEST = 30.0
+_HIGHEST = 12.0  # in eV above the lowest empty state
 _MARGIN = 0.04
 _SAME_POINT = 1e-6
 _MOST_IN_A_LEGEND = 24
 
 
 def usual_window(energies: np.ndarray) -> Window:
-    """The range of `energies` from the highest electrons, in eV, without the semicore states."""
+    """The range of `energies` from the highest electrons, in eV, but for the far ones."""
     shown = energies[energies > min(-_DEEPEST, energies.max() - 1)]
+    shown = shown[shown < shown[shown > 1e-2].min(initial=np.inf) + _HIGHEST]
     low, high = min(shown.min(), 0), max(shown.max(), 0)
     margin = max(_MARGIN * (high - low), 0.2)
     return float(low - margin), float(high + margin)
@@ -61,7 +63,6 @@ def states_figure(
     """The density of states and any projected ones, with spin down below the axis."""
     x = states["energy"].values - float(states["fermi_level"])
     low, high = window or usual_window(x[states["dos"].values.any(axis=0)])
-    # Beyond the last Gaussian the curves are zero, and reach the edge of the plot.
     inside, groups = (low <= x) & (x <= high), states["group"].values if "pdos" in states else []
     curves = []
     for spin, sign in enumerate((1, -1)[: states.sizes["spin"]]):
@@ -72,7 +73,7 @@ def states_figure(
         for n, group in enumerate(groups):
             label = str(group) * (spin == 0 and len(groups) <= _MOST_IN_A_LEGEND)
             curves.append(Curve(x[inside], sign * own["pdos"].values[n], label, color=n))
-    unit = "states/eV" + ", spin up above and down below" * (states.sizes["spin"] == 2)
+    unit = "states/eV" + " (spin down negative)" * (states.sizes["spin"] == 2)
     figure = figure_of(curves, "energy from the Fermi level (eV)", unit, mark=0, size=size)
     figure.axes[0].set_xlim(low, high)
     return figure

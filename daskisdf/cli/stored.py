@@ -13,6 +13,7 @@ from daskisdf.cli.flags import (
     OUT_FILE,
     OVERWRITE,
     PLACE,
+    QUIET,
     Command,
     Continues,
     Flag,
@@ -43,7 +44,8 @@ WINDOW = Flag(
     section="Output",
     metavar="LOW HIGH",
     continues=_numbers(2),
-    help="The energies in the plot, in eV from its zero. Default: all but semicore states.",
+    help="The energies in the plot, in eV from its zero. Default: the valence and the lower "
+    "empty states.",
 )
 
 
@@ -107,9 +109,17 @@ def named_output(argument: str | None, flag: str | None) -> str | None:
             metavar="TIME",
             help='Leave out the start of the dynamics, such as "1 ps".',
         ),
+        Flag(
+            "--compute/--no-compute",
+            section="Options",
+            help="The bands, gap and projected states of scf and relax. Default: each that takes "
+            "under about a minute of one core.",
+        ),
+        *WHERE,
         OUT_FILE,
         OVERWRITE,
         JSON,
+        QUIET,
     ],
 )
 @click.pass_obj
@@ -121,7 +131,9 @@ def report(terminal: Terminal, store: str, out: str | None, **flags: Any) -> Non
     from daskisdf.analysis import write_report
 
     out = named_output(out, flags["output"]) or str(beside(store, ".html"))
-    page = write_report(store, out, skip=flags["skip"] or 0, overwrite=bool(flags["overwrite"]))
+    options = {"compute": flags["compute"], "overwrite": bool(flags["overwrite"])}
+    with computing(terminal, flags):
+        page = write_report(store, out, skip=flags["skip"] or 0, **options)
     terminal.answer(f"Wrote {page}", {"path": str(page)})
 
 

@@ -26,7 +26,8 @@ def test_silicon_on_a_mesh_has_eight_electrons_in_its_bonds(tmp_path):
     peak = np.array(np.unravel_index(density.argmax(), density.shape)) / density.shape
     atoms += Atoms("X", [peak @ atoms.cell])
     assert atoms.get_distances(2, [0, 1], mic=True).sum() == pytest.approx(2.351, abs=0.1)
-    assert "Single point of Si2" in analysis.write_report(store, tmp_path / "a.html").read_text()
+    page = analysis.write_report(store, tmp_path / "a.html", compute=False).read_text()
+    assert "Single point of Si2" in page
 
 
 @pytest.mark.slow

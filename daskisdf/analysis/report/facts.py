@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,10 @@ STATUSES = {
     "If it was stopped, daskisdf resume continues it.",
     "unconverged": "This run did not converge. Its last frame is not a final result.",
 }
+NO_RESULT = (
+    "The first SCF has not converged, so there is no result. It is still going, was stopped or "
+    "has failed; daskisdf resume continues it."
+)
 
 
 def subtitle(run: xr.Dataset, name: str) -> str:
@@ -29,6 +34,8 @@ def subtitle(run: xr.Dataset, name: str) -> str:
 
 def warnings(run: xr.Dataset) -> list[str]:
     status = run.attrs["status"]
+    if not run.sizes["step"]:
+        return [NO_RESULT]
     return [] if status == "finished" else [STATUSES.get(status, f"This run is {status}.")]
 
 
@@ -47,6 +54,8 @@ def headlines(run: xr.Dataset) -> list[Headline]:
         Headline("Free energy", f"{float(last['potential_energy'][0]):.6f}", "eV"),
         Headline("Largest force", f"{largest_forces(last)[0]:.4f}", "eV/Å"),
     ]
+    if (status := run.attrs["status"]) != "finished":
+        found = [replace(each, label=f"{each.label}, {status}") for each in found]
     if run.attrs["kind"] == "relax":
         change = float(last["potential_energy"][0] - run["potential_energy"][0])
         found += [Headline("Energy change", f"{change:.6f}", "eV"), Headline("Steps", f"{steps}")]
@@ -74,7 +83,8 @@ def tables(run: xr.Dataset) -> dict[str, dict[str, str]]:
     }
 
 
-def atom_table(run: xr.Dataset) -> list[list[str]]:
+def atom_table(run: xr.Dataset, charges: xr.Dataset | None) -> list[list[str]]:
+    """Of the last frame, with Loewdin's `charges` if they are of that step."""
     last = run.isel(step=-1)
     atoms = atoms_at(run, last["positions"].values)
     values = np.hstack([atoms.positions, last["forces"].values]).round(5) + 0.0
@@ -83,6 +93,11 @@ def atom_table(run: xr.Dataset) -> list[list[str]]:
         numbers = [f"{value:.5f}" if np.isfinite(value) else "" for value in values[i]]
         directions = "".join(np.array(list("xyzabc"))[fixed])
         rows.append([str(i + 1), atoms.symbols[i], *numbers, directions])
+    if charges is not None and charges.attrs["step"] == last["step"]:
+        columns = {"charge": "Löwdin charge (e)", "moment": "moment (μB)"}
+        for name, heading in list(columns.items())[: charges.sizes["spin"]]:
+            cells = [heading, *(f"{value:z.4f}" for value in charges[name].values)]
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     return rows
 
 

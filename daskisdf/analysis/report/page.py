@@ -24,6 +24,16 @@ class Panel:
     warning: str = ""
 
 
+@dataclass(frozen=True)
+class Table:
+    """The first of `rows` has the headings, if any. The row named `strong` stands out."""
+
+    title: str
+    rows: list[list[str]]
+    caption: str = ""
+    strong: str = ""
+
+
 def render(**contents: object) -> str:
     """The HTML of page.html, which must be given a value for each name that it uses."""
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
