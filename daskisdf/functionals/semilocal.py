@@ -1,11 +1,14 @@
 """The semilocal energy density and its derivatives, made safe for vacuum and empty spins."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from daskisdf.functionals.libxc import Derivatives
+from daskisdf.functionals.lyp import polarized_lyp
 from daskisdf.functionals.parts import (
+    BECKE_88,
     LYP,
     PBE_CORRELATION,
     PBESOL_CORRELATION,
@@ -20,6 +23,7 @@ from daskisdf.functionals.vacuum import (
     SPIN_LYP,
     WITHOUT_SPIN,
     Kernel,
+    Thresholds,
     outside_vacuum,
 )
 from daskisdf.functionals.wpbeh import evaluate_smoothly
@@ -47,8 +51,8 @@ def evaluate(
         raise ValueError("a gradient-corrected functional needs sigma")
     sigma = np.zeros((2 * spins - 1, points)) if sigma_xr is None else sigma_xr
     if spins == 1:
-        kernel = _kernel(parts, tabulated)
-        energy_r, vrho_sr, vsigma_xr = outside_vacuum(kernel, WITHOUT_SPIN, density_sr, sigma)
+        kernel, thresholds = _kernel(parts, tabulated), _suited(WITHOUT_SPIN, parts)
+        energy_r, vrho_sr, vsigma_xr = outside_vacuum(kernel, thresholds, density_sr, sigma)
     else:
         energy_r, vrho_sr, vsigma_xr = _polarized(parts, density_sr, sigma, tabulated)
     return energy_r, vrho_sr, None if sigma_xr is None else vsigma_xr
@@ -58,22 +62,35 @@ def _polarized(
     parts: tuple[Part, ...], density_sr: np.ndarray, sigma_xr: np.ndarray, tabulated: bool
 ) -> Derivatives:
     exchange = _kernel(tuple(part for part in parts if part.is_exchange), tabulated)
-    correlation = _kernel(tuple(part for part in parts if not part.is_exchange), False)
     total_r = density_sr.sum(axis=0)
     least_r = LEAST_SPIN_SHARE * np.abs(total_r)
     up_r = np.clip(density_sr[0], least_r, total_r - least_r)
     clamped_sr = np.stack([up_r, total_r - up_r])
-    thresholds = SPIN_LYP if any(part.libxc_id == LYP for part in parts) else SPIN_CORRELATION
-    energy_r, vrho_sr, vsigma_xr = outside_vacuum(correlation, thresholds, clamped_sr, sigma_xr)
+    others = tuple(part for part in parts if not part.is_exchange and part.libxc_id != LYP)
+    energy_r, vrho_sr, vsigma_xr = outside_vacuum(
+        _kernel(others, False), SPIN_CORRELATION, clamped_sr, sigma_xr
+    )
+    if weight := sum(part.weight for part in parts if part.libxc_id == LYP):
+        lyp = outside_vacuum(polarized_lyp, SPIN_LYP, np.maximum(density_sr, 0), sigma_xr)
+        for total, values in zip((energy_r, vrho_sr, vsigma_xr), lyp, strict=True):
+            total += weight * values
     # Exchange does not couple the spins: E[up, down] = (E[2 up] + E[2 down]) / 2.
+    thresholds = _suited(SPIN_EXCHANGE, parts)
     for spin in range(2):
         energy, vrho, vsigma = outside_vacuum(
-            exchange, SPIN_EXCHANGE, 2 * density_sr[spin, None], 4 * sigma_xr[2 * spin, None]
+            exchange, thresholds, 2 * density_sr[spin, None], 4 * sigma_xr[2 * spin, None]
         )
         energy_r += energy / 2
         vrho_sr[spin] += vrho[0]
         vsigma_xr[2 * spin] += 2 * vsigma[0]
     return energy_r, vrho_sr, vsigma_xr
+
+
+def _suited(thresholds: Thresholds, parts: tuple[Part, ...]) -> Thresholds:
+    # Becke's correction goes with the gradient and not the density, so the derivative of its fade
+    # is a spike that slows the SCF. pw.x has none.
+    is_becke = any(part.libxc_id == BECKE_88 for part in parts)
+    return replace(thresholds, differentiated=False) if is_becke else thresholds
 
 
 def _kernel(parts: tuple[Part, ...], tabulated: bool) -> Kernel:
