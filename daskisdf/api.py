@@ -4,7 +4,7 @@ import os
 import signal
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -161,12 +161,15 @@ def _carry_out(
 
 def _result_of(outcome: Outcome) -> JobResult:
     atoms, step = outcome.atoms, outcome.last.step if outcome.last else None
-    ending = (outcome.kind, outcome.finished, outcome.stopped_by, outcome.store, step, atoms)
+    ending = JobResult(
+        outcome.kind, outcome.finished, outcome.stopped_by, outcome.store, step, atoms
+    )
     if not (outcome.finished and outcome.result):
-        return JobResult(*ending)
+        return ending
     results = results_of(outcome.result)
-    values = {name: results.get(name) for name in ("energy", "free_energy", "forces", "stress")}
+    names = ("energy", "free_energy", "forces", "stress")
+    values: dict[str, Any] = {name: results.get(name) for name in names}
     atoms.calc = SinglePointCalculator(atoms, **values)
     top, bottom = outcome.result.band_edges or (0.0, np.inf)
     gap = float((bottom - top) * HARTREE) if np.isfinite(bottom) else None
-    return JobResult(*ending, **values, gap=gap, results=results)
+    return replace(ending, **values, gap=gap, results=results)

@@ -141,8 +141,9 @@ class Driver:
             procedure.connect(watch)
         while procedure.status == UNFINISHED:
             self.stop.check()
+            before = procedure.step
             recorder.after_step(procedure.advance())
-            if self.observer and procedure.last:
+            if self.observer and procedure.last and procedure.step > before:
                 self.observer(procedure.last)
 
     def _outcome(self, procedure: Procedure, stopped_by: str | None) -> Outcome:

@@ -55,8 +55,8 @@ class Earlier:
         """The start of an SCF of `structure`, and in words what it is made of."""
         partners, is_near = _partners(self.structure, structure)
         for symbol, pseudo in setup.pseudos.items():
-            if pseudo.valence != (old := self.setup.pseudos[symbol].valence):
-                raise UnlikeError(f"its {symbol} has {old:g} valence electrons")
+            if pseudo.valence != (valence := self.setup.pseudos[symbol].valence):
+                raise UnlikeError(f"its {symbol} has {valence:g} valence electrons")
         old, new = self.setup.sizes, setup.sizes
         # Other initial moments ask for another magnetic state, which the old one must not bias.
         same_spins = (

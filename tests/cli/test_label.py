@@ -10,6 +10,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from daskisdf import DaskISDF, InputError
 from daskisdf.io.frames import read_frames
 from daskisdf.jobs.label.dataset import Dataset
+from daskisdf.pseudo import dojo
+from daskisdf.pseudo.tables import table_entry
 
 LABEL = "label in.xyz out.xyz --ecut 3 Ha --xc PBE --threads 1 --json"
 NO_BOX = {"cell": None, "vacuum": None}
@@ -122,6 +124,22 @@ def test_automatic_choices_are_the_same_for_a_small_and_a_large_frame():
         assert (job.settings.exchange, job.settings.exchange_cutoff) == ("isdf", "full")
     assert (small.settings.kpts, large.settings.kpts) == ((2, 2, 2), (1, 1, 1))
     assert (dataset.record["exchange"], dataset.record["exchange_cutoff"]) == ("isdf", "full")
+
+
+def test_a_hint_is_the_largest_over_all_frames_and_a_missing_element_fails_only_its_own(
+    monkeypatch,
+):
+    def source(symbol):
+        dojo.entry(symbol)  # refuses an element that the table lacks
+        return table_entry(symbol, "GTH-PBE")
+
+    monkeypatch.setattr(dojo, "source", source)
+    frames = [Atoms(symbol, cell=[3, 3, 3], pbc=True) for symbol in ("Si", "O", "U")]
+    dataset = Dataset(frames, {"ecut": "low", "pseudopotentials": "pseudodojo"}, NO_BOX)
+    hints = [dojo.entry(symbol).hints["low"] for symbol in ("Si", "O")]
+    assert dataset.job(0).settings.ecut == hints[1] > hints[0]
+    with pytest.raises(InputError, match=r"\bU\b"):
+        dataset.job(2)
 
 
 def test_a_frame_states_its_charge_and_spin_unless_a_flag_does():

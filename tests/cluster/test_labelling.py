@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
 
 import ase.io
@@ -60,6 +61,28 @@ def test_killed_drivers_and_workers_cost_only_the_frames_in_hand(tmp_path):
         answer = json.loads(driver.communicate()[0])
     assert (driver.returncode, answer["computed_now"]) == (0, FRAMES - kept)
     assert energies(tmp_path) == pytest.approx(unbroken, abs=1e-9)
+
+
+def test_a_stop_ends_the_work_on_workers_that_outlive_the_run():
+    from distributed import Client
+
+    from daskisdf.cluster.side_by_side import side_by_side
+
+    def endless(check):
+        while True:
+            check()
+            time.sleep(0.01)
+
+    def stop():
+        if any(client.call_stack().values()):
+            raise KeyboardInterrupt
+
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None
+    ) as client:
+        with pytest.raises(KeyboardInterrupt):
+            list(side_by_side(client, iter([(0, endless)]), stop))
+        assert client.submit(abs, -1).result(timeout=60) == 1
 
 
 def test_work_that_kills_every_worker_is_given_up_and_the_rest_is_done():

@@ -1,4 +1,6 @@
+import logging
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from ase.build import bulk
 
 import daskisdf
 from daskisdf import DaskISDF, InputError
+from daskisdf.jobs import stored_job
 
 SMALL = {"ecut": "4 Ha", "threads": 1}
 SILICON = {"ecut": "6 Ha", "kpts": (2, 2, 2), "threads": 1}
@@ -86,6 +89,19 @@ def test_a_store_that_cannot_be_read_or_would_be_replaced_is_refused(source, tmp
         chunk.write_bytes(b"0")
     with pytest.raises(InputError, match=r"start_from: .*damaged"):
         daskisdf.run(hydrogen(), "scf", start_from=copy, **SMALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["store-v1", "store-v1-mesh", "store-v2"])
+def test_a_store_of_an_earlier_format_starts_a_run(name, caplog):
+    store = Path(__file__).parents[1] / "data" / name
+    job = stored_job(store)
+    settings = {key: job.settings.as_input()[key] for key in ("ecut", "kpts", "magnetization")}
+    settings |= {"xc": "PBE", "threads": 1}
+    with caplog.at_level(logging.INFO, "daskisdf"):
+        warm = daskisdf.run(job.atoms, "scf", start_from=store, **settings)
+    assert "with its orbitals and density" in caplog.text
+    assert_same(warm, daskisdf.run(job.atoms, "scf", **settings))
 
 
 @pytest.fixture(scope="module")

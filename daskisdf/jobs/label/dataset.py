@@ -112,7 +112,8 @@ class Dataset:
 
     def text(self, index: int, label: Label) -> str:
         """The frame as it goes into the output."""
-        atoms, info = self.frames[index], {}
+        atoms = self.frames[index]
+        info: dict[str, Any] = {}
         if label.error is None:
             atoms = self._prepared(index)
             settings = self._settings_of(atoms)
