@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from daskisdf.basis.symmetry import space_group
-from daskisdf.structure import Structure
+from daskisdf.basis.lattice import lattice_group
 
 # Singular values below this are rounding, or the error of a lattice given to a few digits.
 _ROUNDING = 1e-4
@@ -81,7 +80,6 @@ def _out_of_plane(normal: np.ndarray) -> np.ndarray:
 
 def _lattice_average(cell: np.ndarray) -> np.ndarray:
     """The strains of the nine unit matrices, averaged over the point group of the lattice."""
-    _, group = space_group(Structure(("X",), cell, np.zeros((1, 3)), np.zeros(1)))
-    rotations = cell.T @ group.rotations @ np.linalg.inv(cell.T)
+    rotations = cell.T @ lattice_group(cell).rotations @ np.linalg.inv(cell.T)
     strains = (_UNIT + _UNIT.transpose(0, 2, 1)) / 2
     return np.einsum("rij,njk,rlk->nil", rotations, strains, rotations) / len(rotations)

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from daskisdf.io.espresso.cell import read_cell_parameters
 from daskisdf.io.espresso.structure import RYDBERG_TIME
 from daskisdf.io.espresso.syntax import PwInput
+from daskisdf.settings import Switch
 
 _STEPS = 50
 _TIME_STEP = 20.0  # in pw.x's unit
@@ -33,9 +35,14 @@ def check_start(found: PwInput) -> list[str]:
 
 def read_command(found: PwInput) -> str:
     entry = found.get("calculation")
-    if entry and entry.word not in ("scf", "relax", "md"):
-        raise entry.refusal("Use 'scf', 'relax' or 'md'; the cell is always fixed.")
-    return entry.word if entry else "scf"
+    if entry and entry.word == "vc-md":
+        raise entry.refusal(
+            "pw.x's dynamics of the cell is not followed. For constant pressure, run this file "
+            "with: daskisdf md FILE --ensemble npt --temperature T --pressure P --steps N"
+        )
+    if entry and entry.word not in ("scf", "relax", "vc-relax", "md"):
+        raise entry.refusal("Use 'scf', 'relax', 'vc-relax' or 'md'.")
+    return entry.word.removeprefix("vc-") if entry else "scf"
 
 
 def read_parameters(found: PwInput, command: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,7 +58,13 @@ def read_parameters(found: PwInput, command: str, overrides: Mapping[str, Any]) 
     values: dict[str, Any] = {"steps": found.integer("nstep", _STEPS)}
     if seconds := found.number("max_seconds", 0):
         values["max_time"] = f"{seconds!r} s"
-    return values | (_relax(found) if command == "relax" else _dynamics(found, overrides))
+    if command == "md":
+        return values | _dynamics(found, overrides)
+    if (asked := overrides.get("relax_cell")) is None:
+        asked = found.word("calculation", "") == "vc-relax"
+    if Switch().read(asked, "relax_cell"):
+        values |= read_cell_parameters(found, overrides)
+    return values | _relax(found)
 
 
 def _relax(found: PwInput) -> dict[str, Any]:
