@@ -105,13 +105,6 @@ def largest_forces(run: xr.Dataset) -> np.ndarray:
     return np.concatenate([np.linalg.norm(block, axis=-1).max(axis=-1) for block in free])
 
 
-def forces(run: xr.Dataset) -> Panel:
-    x, x_label = _abscissa(run)
-    largest = largest_forces(run)
-    image = plot([Curve(x, largest, color=1)], x_label, "eV/Å", log=bool((largest > 0).all()))
-    return Panel("Largest force", image, "On any atom, along the directions that are not fixed.")
-
-
 def fit_error(run: xr.Dataset) -> Panel:
     x, x_label = _abscissa(run)
     errors = np.abs(run["fit_error"].values) / units.Hartree

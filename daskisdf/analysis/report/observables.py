@@ -1,4 +1,4 @@
-"""Panels of structure, motion and eigenvalues."""
+"""Panels of structure and motion."""
 
 from itertools import combinations_with_replacement
 
@@ -6,8 +6,6 @@ import numpy as np
 import xarray as xr
 
 from daskisdf.analysis.diffusion import mean_square_displacement
-from daskisdf.analysis.dos import density_of_states
-from daskisdf.analysis.frames import Store
 from daskisdf.analysis.infrared import infrared_spectrum
 from daskisdf.analysis.rdf import radial_distribution
 from daskisdf.analysis.report.page import Panel
@@ -98,22 +96,3 @@ def _diffusion(own: xr.Dataset) -> str:
         return "moved under 1 Å, too little for a diffusion coefficient"
     bar = f" ± {error:.1e}" if np.isfinite(error) else ""
     return f"D = {float(own['diffusion']):.2e}{bar} cm²/s"
-
-
-def states(store: Store) -> Panel:
-    result = density_of_states(store)
-    fermi = float(result["fermi_level"])
-    x = result["energy"].values - fermi
-    curves = []
-    for i, spin in enumerate(result["spin"].values):
-        sign, label = (-1) ** i, "" if spin == "both" else f"spin {spin}"
-        curves.append(Curve(x, sign * result["occupied"].values[i], color=i, fill=True))
-        curves.append(Curve(x, sign * result["dos"].values[i], label, color=i))
-    complete = round(float(result["complete_below"]) - fermi, 1) + 0.0
-    return Panel(
-        "Density of states",
-        plot(curves, "energy from the Fermi level (eV)", "states/eV", mark=0),
-        f"At the last checkpoint, in Gaussians of {result.attrs['width']:g} eV; occupied states "
-        f"are shaded. The Fermi level is {fermi:.3f} eV. Above {complete:.1f} eV on this axis "
-        "states are missing: more bands would show them.",
-    )
