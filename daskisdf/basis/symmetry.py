@@ -87,6 +87,10 @@ class Symmetry:
         forces = self.of_atoms(structure, anyhow)
         return bool(abs(forces - forces.mean(axis=0)).max() > _SAME)
 
+    def allows_shear(self, cell: np.ndarray) -> bool:
+        tensor = self.of_tensor(cell, np.random.default_rng(0).normal(size=(3, 3)))
+        return bool(np.ptp(np.linalg.eigvalsh(tensor)) > 10 * _SAME)
+
     def of_fields(self, pw: PlaneWaves, coefficients: np.ndarray) -> np.ndarray:
         """The average over the group of real functions, one in each row. It needs no grid."""
         if len(self) == 1:

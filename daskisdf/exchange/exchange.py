@@ -19,13 +19,17 @@ from daskisdf.exchange.isdf.gamma import GammaFit
 from daskisdf.exchange.isdf.kmesh import MeshFit
 from daskisdf.exchange.isdf.local import LocalGammaFit, fits_locally
 from daskisdf.exchange.kernel import Interaction
-from daskisdf.exchange.selection import choose_cutoff, pair_waves
+from daskisdf.exchange.selection import cheaper_method, choose_cutoff, pair_waves
 from daskisdf.functionals import Functional
 from daskisdf.progress import Timer
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
 
 logger = logging.getLogger(__name__)
+
+# Beside its build, a fit's stress costs as if its rank were this many times as high: the direct
+# one needs only half of each Poisson solve, and a fit has to be made anew.
+_FITTED_STRESS = 2
 
 
 def interaction_of(
@@ -72,7 +76,15 @@ class Exchange:
             return self._method.build(psi, may_be_last)
 
     def stress(self, psi: Wavefunctions) -> np.ndarray:
-        """In Ha/bohr^3, and not symmetrised."""
+        """In Ha/bohr^3, and not symmetrised. Where the method is left open, by the cheaper one."""
+        mesh, first = self._basis.mesh, psi.orbitals[0]
+        if self._settings.exchange == "auto":
+            dearer = 1 if len(mesh.group) > 1 else _FITTED_STRESS
+            sizes = (first.bands, int(np.count_nonzero(first.sources)), first.plane_waves.real)
+            rank, qpts = self._saved.get("rank"), self._settings.qpts
+            if rank and cheaper_method(*sizes, dearer * rank, mesh, qpts) == "exact":
+                interaction = self._interaction(self._saved["cutoff"])
+                return DirectExchange(interaction, self._basis.layout).stress(psi)
         self._method = self._method or self._choose(psi)
         return self._method.stress(psi)
 

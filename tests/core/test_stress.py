@@ -149,3 +149,15 @@ def test_the_pulay_stress_is_that_of_the_energys_fall_with_the_cutoff(caplog):
     slope = (lower.free_energy - higher.free_energy) / np.log(6.5 / 5.5)
     assert middle.pulay_stress == pytest.approx(2 / 3 * slope / SILICON.volume, rel=0.3)
     assert "Pulay stress" in caplog.text
+
+
+@slow
+def test_isdf_keeps_the_promise_in_a_dense_crystal_whose_symmetry_allows_shear():
+    diamond = structure_of(bulk("C"))
+    atoms = diamond.strained(diamond.cell @ np.diag([1, 1, 1.03]))
+    given = {"ecut": "25 Ha", "kpts": (3, 3, 3), "stress": True}
+    direct, fitted = (
+        BornOppenheimer(atoms, settings(exchange=x, **given)).evaluate(atoms.positions).stress
+        for x in ("exact", "isdf")
+    )
+    assert_allclose(fitted, direct, atol=0.05 * GPA)

@@ -232,6 +232,8 @@ class IsdfExchange:
         margin, group = search.margin(error, few, empty_bands), self._interaction.mesh.symmetry
         if self._symmetric and group.allows_forces(self._structure):
             margin = RANK.symmetric_margin
+        if self._symmetric and group.allows_shear(self._structure.cell):
+            margin = max(margin, (RANK.dense * len(self._structure) / self._structure.volume) ** 2)
         if search.accepts(error * margin, few, at_limit):
             self._search = None
             return True

@@ -28,6 +28,9 @@ class RankOptions:
     compact_rank: float = 10
     # The errors at symmetric points add up in any force that symmetry allows.
     symmetric_margin: float = 4
+    # They also add up in any shear that it allows. That stress errs as the root of the energy's
+    # error over the volume, and needs a margin below this many bohr^3 per atom.
+    dense: float = 105
 
 
 RANK = RankOptions()

@@ -38,7 +38,7 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
     """
     sources = {symbol: PseudoSource(**each) for symbol, each in job["pseudopotentials"].items()}
     settings, notes = stored_settings(job["settings"]), []
-    functional = functional_keywords(settings)  # may refuse, so before any file
+    functional = functional_keywords(settings, atoms.get_initial_magnetic_moments().any())
     files = {symbol: _write_potential(path, symbol, source) for symbol, source in sources.items()}
     moments = atoms.get_initial_magnetic_moments()
     kinds = list(zip(atoms.symbols, atoms.get_masses(), moments, strict=True))
