@@ -181,7 +181,8 @@ def _energies(result: Result) -> Section:
 def _last_step(outcome: Outcome, last: StepProgress) -> Section:
     if outcome.kind != "md":
         force = last.largest_force * HARTREE / BOHR
-        return Section(data={"step": last.step, "largest_force_eV_per_A": force})
+        section = Section(data={"step": last.step, "largest_force_eV_per_A": force})
+        return section if last.volume is None else section + _cell(outcome.atoms)
     data = {
         "step": last.step,
         "time_fs": last.time / FEMTOSECOND,
@@ -197,6 +198,19 @@ def _last_step(outcome: Outcome, last: StepProgress) -> Section:
         lines.append(("potential energy", f"{data['potential_energy_eV']:.6f} eV"))
         lines.append(("conserved energy", f"{data['conserved_energy_eV']:.6f} eV"))
     return Section(rows(f"Step {last.step}", lines), data | _atoms_data(outcome.atoms))
+
+
+def _cell(atoms: Atoms) -> Section:
+    cell = atoms.cell
+    lines = [
+        "\nFinal cell in angstrom",
+        *("  " + "".join(f" {x:z11.6f}" for x in row) for row in cell),
+    ]
+    lines.append(
+        "  lengths {:.5f} {:.5f} {:.5f}, angles {:.3f} {:.3f} {:.3f}".format(*cell.cellpar())
+    )
+    lines.append(f"  volume {cell.volume:.4f}")
+    return Section("\n".join(lines), {"cell_A": cell.array})
 
 
 def _course(tally: Tally, atoms: int) -> Section:

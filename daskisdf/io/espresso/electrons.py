@@ -109,7 +109,7 @@ def _tolerance(found: PwInput, atoms: int, notes: list[str]) -> dict[str, Any]:
         threshold = min(threshold, _LOOSEST)
         notes.append(f"conv_thr gives a tolerance of {threshold:g} Ry/atom: trust no result of it.")
     is_bfgs = found.word("ion_dynamics", "bfgs") == "bfgs"
-    if found.word("calculation", "scf") == "relax" and is_bfgs:  # pw.x tightens it near the end
+    if found.word("calculation", "scf").endswith("relax") and is_bfgs:  # pw.x tightens it
         tightest = threshold / max(found.number("upscale", 100), 1)
         threshold = max(tightest, min(threshold, _FOR_FORCES))
     return {"tolerance": f"{threshold:.6g} Ry"} if threshold else {}

@@ -15,11 +15,11 @@ _READ = """
     x_gamma_extrapolation vdw_corr london london_s6 conv_thr electron_maxstep nosym ion_dynamics
     ion_temperature ion_velocities tempw nraise force_symmorphic use_all_frac nosym_evc
     dftd3_version dftd3_threebody assume_isolated ecutvcut
-    ion_positions upscale noinv
+    ion_positions upscale noinv tstress cell_dynamics press press_conv_thr cell_dofree
 """
 # These steer pw.x's files, output or solvers, or belong to a switch that is refused when on.
 _HARMLESS = """
-    title verbosity outdir wfcdir prefix wf_collect disk_io iprint tstress tprnfor max_xml_steps
+    title verbosity outdir wfcdir prefix wf_collect disk_io iprint tprnfor max_xml_steps
     lkpoint_dir memory point_label_type vdw_table_name no_t_rev nr1b nr2b nr3b la2f report
     starting_spin_angle spline_ps ace n_proj scdm scdmden scdmgrd nscdm gau_parameter
     adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta mixing_ndim mixing_fixed_ns
@@ -28,7 +28,7 @@ _HARMLESS = """
     pot_extrapolation wfc_extrapolation bfgs_ndim tgdiis_step w_1 w_2 trust_radius_max
     trust_radius_min trust_radius_ini tolp delta_t fire_alpha_init fire_falpha fire_nmin fire_f_inc
     fire_f_dec fire_dtmax nhgrp fnhscl cell_temperature temph fnoseh treinit_gvecs
-    cell_dynamics press wmass cell_factor press_conv_thr cell_dofree fnosep nhpcl nhptyp ndega
+    wmass cell_factor fnosep nhpcl nhptyp ndega
     edir emaxpos eopreg eamp efield efield_cart efield_phase gdir nppstr nberrycyc zgate relaxz
     block block_1 block_2 block_height angle1 angle2 lambda fixed_magnetization lforcet ecfixed
     q2sigma lda_plus_u_kind u_projection_type starting_ns_eigenvalue esm_bc esm_w esm_efield
@@ -52,8 +52,8 @@ _DIFFERING: list[tuple[str, Callable[[Entry, PwInput], bool], str]] = [
     ),
     (
         "etot_conv_thr",
-        lambda _, found: found.word("calculation", "scf") == "relax",
-        "the relaxation ends by the forces alone, so it may end sooner than in pw.x",
+        lambda _, found: found.word("calculation", "scf").endswith("relax"),
+        "the relaxation ends by forces and stress alone, so it may end sooner than in pw.x",
     ),
     (
         "startingpot startingwfc",

@@ -14,6 +14,7 @@ from ase.io.formats import open_with_compression
 from daskisdf.errors import InputError
 from daskisdf.functionals import functional_for
 from daskisdf.io.espresso.boundaries import boundary_keywords
+from daskisdf.io.espresso.cell import cell_keywords
 from daskisdf.io.espresso.functionals import functional_keywords
 from daskisdf.io.espresso.mesh import symmetry_keywords
 from daskisdf.io.espresso.structure import RYDBERG_TIME, RYDBERG_VELOCITY
@@ -56,11 +57,15 @@ def write_input(path: Path, atoms: Atoms, job: Mapping[str, Any]) -> list[str]:
     )
     system |= _electrons(settings, job.get("exchange")) | _spin(settings, atoms, labels, sources)
     control, ions = _ions(job["kind"], job["parameters"], notes)
+    if cell := cell_keywords(job["parameters"], settings.boundary == "slab", notes):
+        control["calculation"], ions["ion_dynamics"] = "vc-relax", "bfgs"
+    control["tstress"] = settings.stress or None
     namelists = {
         "control": {"calculation": job["kind"], "pseudo_dir": ".", "tprnfor": True} | control,
         "system": system,
         "electrons": {"conv_thr": 2 * (settings.tolerance or _TOLERANCE) * len(atoms)},
         **({"ions": ions} if ions else {}),
+        **({"cell": cell} if cell else {}),
     }
     lines = []
     for name, values in namelists.items():
