@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class VacuumOptions:
     # A box suffices if it leaves less than this in the energy, in Ha: in all, or else per atom.
-    energy: tuple[float, float] = (4e-5, 2e-6)
+    # The density's response adds about half as much again.
+    energy: tuple[float, float] = (5e-5, 2e-6)
     potential: float = 0.005 / HARTREE  # and this in an electron's mean potential
     # Charges are lumped on a grid of this spacing in bohr, with at most so many points in all.
     spacing: float = 0.5
@@ -108,9 +109,9 @@ class BoxWatch:
         name, side = ("slab", "height") if len(self._axes) == 1 else ("isolated", "sides")
         logger.warning(
             f"The box is too small for boundary = {name}: its {side} must be twice the extent of "
-            f"the density. The energy errs by about {energy:.0e} Ha, and eigenvalues by about "
-            f"{potential * HARTREE:.0e} eV. Add vacuum; if that does not help, an electron is not "
-            "bound."
+            f"the density. The energy errs by about {max(energy, potential):.0e} Ha, and "
+            "eigenvalues by several times that. Add vacuum. If that does not help, the cutoff is "
+            "too low or an electron is not bound."
         )
 
 

@@ -18,7 +18,12 @@ _BOUNDARIES |= {"2d": "slab", "none": "periodic"}
 _GYGI_BALDERESCHI = ("gygi-baldereschi", "gygi-bald", "g-b", "gb")
 _TRUNCATED = {"vcut_spherical": "spherical", "vcut_ws": "wigner-seitz"}
 # ecutvcut times the supercell's shortest side, in which pw.x's Wigner-Seitz kernel has converged.
-_ECUTVCUT = 60.0
+_ECUTVCUT = 50.0
+_WIGNER_SEITZ = (
+    f"pw.x's vcut_ws nears our kernel once ecutvcut is about {_ECUTVCUT:g} over the shortest side "
+    "of the q-mesh's supercell in bohr. In some cells its quadrature counts a plane twice, and a "
+    "crystal's energy still differs by a few 1e-4 Ha."
+)
 _CHARGED_SHEET = (
     "A charged sheet's potential is -2 pi sigma |z| here, and has zero mean in pw.x. So pw.x's "
     "energy is higher by pi Q^2 c / 4A and its eigenvalues lower by pi Q c / 2A, in atomic units, "
@@ -38,8 +43,8 @@ def read_boundary(
         return {}
     if word in _MAKOV_PAYNE and boundary == "isolated":
         notes.append(
-            "Makov and Payne's correction is replaced by an isolated SCF, as with 'mt'. Compare the "
-            "energy with pw.x's 'Total+Makov-Payne energy', which approaches it in a large box. "
+            "Makov and Payne's correction is replaced by an isolated SCF, as with 'mt'. Compare "
+            "the energy with pw.x's 'Total+Makov-Payne energy', which nears it in a large box. "
             "pw.x's forces and eigenvalues are those of the periodic box."
         )
     if boundary == "slab" and Settings.read("charge", values.get("charge")):
@@ -79,11 +84,7 @@ def read_divergence(
             "functional. Here the screened kernel is truncated."
         )
     if word == "vcut_ws":
-        notes.append(
-            "The Wigner-Seitz kernel is converged here. pw.x truncates it only below ecutvcut, and "
-            f"agrees once that is about {_ECUTVCUT:g} over the shortest side of the q-mesh's "
-            "supercell in bohr."
-        )
+        notes.append(_WIGNER_SEITZ)
     return {"exchange_divergence": _TRUNCATED[word]}
 
 
@@ -109,6 +110,7 @@ def _kernel(cell: np.ndarray, settings: Settings, notes: list[str]) -> dict[str,
     if word := next((word for word, ours in _TRUNCATED.items() if ours == divergence), None):
         cosines = cell @ cell.T / np.outer(lengths, lengths) - np.eye(3)
         if abs(cosines).max() < 1e-6 and not functional_for(settings).omega:
+            notes += [_WIGNER_SEITZ] * (word == "vcut_ws")
             shortest = (lengths * (settings.qpts or settings.kpts)).min()
             return {
                 "exxdiv_treatment": word,
@@ -116,8 +118,8 @@ def _kernel(cell: np.ndarray, settings: Settings, notes: list[str]) -> dict[str,
                 "ecutvcut": round(float(_ECUTVCUT / shortest), 2) if word == "vcut_ws" else None,
             }
         notes.append(
-            "pw.x truncates only unscreened exchange, in a rectangular cell. The input extrapolates "
-            "it instead, which agrees in a large box or on a fine mesh."
+            "pw.x truncates only unscreened exchange, in a rectangular cell. The input "
+            "extrapolates it instead, which agrees in a large box or on a fine mesh."
         )
         divergence = "extrapolated"
     return {

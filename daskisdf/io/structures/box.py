@@ -30,7 +30,7 @@ def set_box(atoms: Atoms, cell: Any, vacuum: Any) -> None:
         lengths = " x ".join(f"{length:.3f}" for length in atoms.cell.lengths())
         notes.append(f"With the vacuum, the box measures {lengths} angstrom.")
     elif atoms.cell.rank == 3 and not atoms.pbc.all():
-        notes.append("The file's cell is repeated in all three directions, whatever its pbc says.")
+        notes.append("The file's pbc is not followed: the setting boundary says what repeats.")
     atoms.set_pbc(True)
 
 
