@@ -111,8 +111,8 @@ def test_the_two_ranges_add_up_to_the_bare_kernel(divergence):
 @pytest.mark.parametrize("divergence", ["spherical", "wigner-seitz"])
 def test_a_mesh_has_the_kernel_of_its_supercell(divergence):
     cell = np.array([(5.0, 0, 0), (-2.5, 4.3, 0), (1, 0.5, 12)])
-    mesh = Interaction(waves(cell, 6.0), KPoints((3, 2, 1)), 0.25, 0.11, 1.0, divergence, slab=True)
-    whole = replace(mesh, pairs=waves(cell * [[3], [2], [1]], 6.0), mesh=KPoints())
+    mesh = Interaction(waves(cell, 9.0), KPoints((3, 2, 1)), 0.25, 0.11, 1.0, divergence, slab=True)
+    whole = replace(mesh, pairs=waves(cell * [[3], [2], [1]], 9.0), mesh=KPoints())
     # q + G for q = (1/3, 1/2, 0) and the G from 0 to 1
     expected = whole.on_box(np.zeros(3))[np.ix_([1, 4], [1, 3], [0, 1])]
     np.testing.assert_allclose(mesh.on_box(np.array([1 / 3, 0.5, 0]))[:2, :2, :2], expected)
