@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 # The families that suit each functional; the first names its default table. GTH-PBESol holds boron
 # alone, and PBE's pseudopotentials are the usual choice for its revisions.
 _FAMILIES: dict[str, tuple[str, ...]] = {"LDA": ("LDA",), "HF": ("PBE", "HF")}
-_FAMILIES |= dict.fromkeys(["BLYP", "B3LYP", "B3LYP5"], ("BLYP",))
+_FAMILIES |= dict.fromkeys(["BLYP", "B3LYP", "B3LYP5", "B3LYP-V1R"], ("BLYP",))
 _FAMILIES |= dict.fromkeys(["PBEsol", "HSEsol"], ("PBE", "PBESOL"))
 _FAMILIES |= dict.fromkeys(["revPBE", "revPBE0"], ("PBE", "REVPBE"))
 

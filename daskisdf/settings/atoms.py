@@ -10,7 +10,7 @@ from ase.calculators.calculator import kpts2sizeandoffsets
 from pydantic import Field, model_validator
 
 from daskisdf.errors import InputError
-from daskisdf.settings.electrons import KPTS, KPTS_SHIFT, Settings
+from daskisdf.settings.electrons import KPTS, KPTS_SHIFT, OPEN_AXES, Settings
 from daskisdf.settings.values import (
     CUTOFF_HINTS,
     ByElement,
@@ -144,6 +144,10 @@ def with_plain_mesh(values: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
         return dict(values)
     _check_gamma(mesh, shift)
     size, offsets = kpts2sizeandoffsets(atoms=atoms, **mesh)
+    if "size" not in mesh:  # a density of k-points does not apply across a vacuum
+        boundary = UserSettings.read("boundary", values.get("boundary")) or "periodic"
+        is_open = np.isin(range(3), OPEN_AXES[boundary])
+        size, offsets = np.where(is_open, 1, size), np.where(is_open, 0, offsets)
     # A Monkhorst-Pack mesh of even size misses Gamma, and ASE's offset is half a step.
     shift = shift or [
         int(n + 1 + bool(offset)) % 2 for n, offset in zip(size, offsets, strict=True)

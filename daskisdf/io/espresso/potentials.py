@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from daskisdf.errors import InputError
+from daskisdf.io.espresso.functionals import CHOICES, our_functional
 from daskisdf.io.espresso.structure import Species, read_species
 from daskisdf.io.espresso.syntax import PwInput
 from daskisdf.io.text import excerpt
@@ -15,24 +16,6 @@ from daskisdf.settings import Settings
 
 # As PSlibrary, GBRV, JTH and Vanderbilt's library name their files.
 _AUGMENTED_IN_NAME = re.compile(r"paw|rrkjus|uspp|[._-](van|us)[._-]", re.IGNORECASE)
-# pw.x's indices of local exchange, local correlation, and the gradient corrections to both.
-_FUNCTIONALS: dict[tuple[int, ...], str] = {
-    (1, 4, 12, 4): "HSE06",
-    (6, 4, 8, 4): "PBE0",
-    (1, 4, 3, 4): "PBE",
-    (1, 1, 0, 0): "LDA",
-    (5, 0, 0, 0): "HF",
-}
-_LIBXC: dict[tuple[str, ...], str] = {("101", "130"): "PBE", ("001", "009"): "LDA"}
-_PARTS = (
-    {"nox": 0, "sla": 1, "hf": 5, "pb0x": 6},
-    {"noc": 0, "pz": 1, "pw": 4},
-    {"nogx": 0, "pbx": 3, "pbe": 3, "pb0x": 8, "hse": 12},
-    {"nogc": 0, "pbc": 4, "pbe": 4},
-)
-SHORT_NAMES = {"HSE06": "hse", "PBE0": "pbe0", "PBE": "pbe", "LDA": "pz", "HF": "hf"}
-_WHOLE = {name: xc for xc, name in SHORT_NAMES.items()}
-_WHOLE |= {"hse06": "HSE06", "lda": "LDA", "pade": "LDA"}
 
 
 def chosen(
@@ -79,24 +62,6 @@ def load(symbols: set[str], choice: str | Mapping[str, str]) -> dict[str, Pseudo
     }
 
 
-def our_functional(name: str) -> str | None:
-    """The xc that pw.x reads in a short name, in parts in any order, or in XC-001I-004I-..."""
-    name = name.strip().lower()
-    if name in _WHOLE:
-        return _WHOLE[name]
-    if re.fullmatch(r"xc(-\d{3}[il]){4}(-000[il]){0,2}", name):
-        if "l" in re.sub("000l", "", name):
-            terms = [term.removesuffix("l") for term in name.split("-")[1:] if term[:3] != "000"]
-            return _LIBXC.get(tuple(terms))
-        return _FUNCTIONALS.get(tuple(map(int, re.findall(r"\d+", name)[:4])))
-    words = set(re.findall(r"\w+", name))
-    indices = [{parts[word] for word in words & parts.keys()} or {0} for parts in _PARTS]
-    is_known = words <= set().union(*_PARTS)
-    return (
-        _FUNCTIONALS.get(tuple(index for each in indices for index in each)) if is_known else None
-    )
-
-
 def functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -> str:
     """The xc that all were made for, exactly: Perdew-Wang's LDA is not Perdew-Zunger's."""
     functionals = {our_functional(each.functional) for each in potentials.values()}
@@ -108,8 +73,7 @@ def functional_of(potentials: Mapping[str, Pseudopotential], notes: list[str]) -
         )
         raise InputError(
             "without input_dft the functional is that of the pseudopotentials, but theirs is not "
-            f"supported or not the same in all ({made}). Set input_dft to 'hse', 'pbe0', 'pbe', "
-            "'pz' or 'hf'."
+            f"supported or not the same in all ({made}). Set input_dft to one of {CHOICES}."
         )
     notes.append(f"Without input_dft, the functional is that of the pseudopotentials: {xc}.")
     return xc

@@ -51,7 +51,7 @@ def _translate(
         choice = {"pseudopotentials": chosen(found, set(atoms.symbols), folder, given)}
         given["ecut"] = with_plain_cutoff(given | choice, atoms.symbols)["ecut"]
     asked = found.word("calculation", "scf")
-    if command is None or command == asked:
+    if command is None or command == asked or (command, asked) == ("relax", "vc-relax"):
         command = read_command(found)
         parameters = read_parameters(found, command, overrides)
     else:
@@ -74,5 +74,5 @@ def _translate(
                 "converges."
             )
     if found.flag("tstress", False):
-        notes.append("The stress that tstress asks for is not computed.")
+        settings.setdefault("stress", True)
     return command, settings, parameters, notes + unused
