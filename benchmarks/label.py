@@ -20,19 +20,19 @@ PLACES = {"1 thread": "--threads 1", "1 worker": "--workers 1", "2 workers": "--
 
 
 def frames(count):
-    """Si8, strained by up to 2% and shaken by 0.1 angstrom."""
+    """Eight atoms of diamond, strained by up to 2% and shaken by 0.05 angstrom."""
     random = np.random.default_rng(0)
     for _ in range(count):
-        atoms = bulk("Si", cubic=True)
+        atoms = bulk("C", cubic=True)
         atoms.set_cell(atoms.cell @ (np.eye(3) + random.uniform(-0.02, 0.02, (3, 3))), True)
-        atoms.rattle(0.1, rng=random)
+        atoms.rattle(0.05, rng=random)
         yield atoms
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=16)
-    parser.add_argument("--ecut", default="12 Ha")
+    parser.add_argument("--ecut", default="30 Ha")
     options = parser.parse_args()
     seconds, energies = {}, []
     with tempfile.TemporaryDirectory() as name:

@@ -96,7 +96,7 @@ def test_a_store_that_cannot_be_read_or_would_be_replaced_is_refused(source, tmp
 def test_a_store_of_an_earlier_format_starts_a_run(name, caplog):
     store = Path(__file__).parents[1] / "data" / name
     job = stored_job(store)
-    settings = {key: job.settings.as_input()[key] for key in ("ecut", "kpts", "magnetization")}
+    settings = {key: job.settings.as_input()[key] for key in ("ecut", "kpts", "kpts_shift")}
     settings |= {"xc": "PBE", "threads": 1}
     with caplog.at_level(logging.INFO, "daskisdf"):
         warm = daskisdf.run(job.atoms, "scf", start_from=store, **settings)
