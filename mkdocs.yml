@@ -34,6 +34,7 @@ nav:
   - Guides:
       - accuracy.md
       - kpoints-and-spin.md
+      - boundaries.md
       - dynamics.md
       - analysis.md
       - clusters.md

@@ -97,6 +97,7 @@ def _sizes(settings: Settings, sizes: Sizes, *, dynamics: bool) -> Section:
         ("cutoff", f"{ecut:g} Ha = {2 * ecut:g} Ry = {ecut * HARTREE:.1f} eV"),
         ("plane waves", sizes.plane_waves),
         ("density grid", dimensions(sizes.grid) + " (automatic)" * (settings.grid is None)),
+        ("boundary", settings.open_axes and settings.boundary),
         ("electrons", f"{sizes.electrons:g}"),
         ("bands", f"{sizes.bands}" + " per spin" * (sizes.spins == 2)),
         ("smearing", width and f"{settings.smearing}, {width:g} Ha"),
