@@ -371,7 +371,7 @@ def test_the_user_is_told_what_is_ignored(read):
                 "occupations='tetrahedra'",
                 "input_dft='scan'",
                 "exxdiv_treatment='vcut'",
-                "calculation='vc-relax'",
+                "calculation='vc-md'",
                 "ecutrho=20",
                 "ion_positions='from_file'",
                 "sci_cb=0.5",
