@@ -32,7 +32,7 @@ def frames(count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=16)
-    parser.add_argument("--ecut", default="30 Ha")
+    parser.add_argument("--ecut", default="40 Ha")
     options = parser.parse_args()
     seconds, energies = {}, []
     with tempfile.TemporaryDirectory() as name:

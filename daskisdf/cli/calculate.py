@@ -54,11 +54,9 @@ def _start(terminal: Terminal, kind: str | None, file: str, **flags: Any) -> Non
     startup.lighten()
     from daskisdf.cli.describe import heading
     from daskisdf.jobs.request import read_input, request_of
-    from daskisdf.jobs.start import start_of
 
     job = request_of(file, read_input(file, kind, flags), kind, flags)
     head = heading(file, job.kind, job.atoms, job.settings, job.parameters)
-    start_of(job.settings, job.parameters.store)  # refuses now, before hours in a queue
     jobs.check_new_store(job.parameters, _least_checkpoint_bytes(head.data))
     for note in job.notes:
         terminal.tell(f"Note: {note}")

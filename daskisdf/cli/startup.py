@@ -16,8 +16,8 @@ from daskisdf.cli import main
 
 _USUAL = gc.get_threshold()
 _SELDOM = (500_000, *_USUAL[1:])
-# SciPy and Dask import these and never call them.
-_IDLE = ("numpy.f2py", "numpy.testing", "scipy.fftpack")
+# SciPy, Dask and ASE import these and never call them.
+_IDLE = ("numpy.f2py", "numpy.testing", "scipy.fftpack", "ase.spacegroup")
 
 
 def program() -> None:

@@ -58,6 +58,10 @@ def request_of(path: str, job: JobInput, kind: str | None, flags: Mapping[str, A
     if "store" not in values and (kind != "scf" or "max_time" in values):
         values["store"] = _default_store(path, overwrite=bool(flags.get("overwrite")))
     parameters = model.parse(values).explicit()
+    if settings.start_from:  # refused now, before hours in a queue
+        from daskisdf.jobs.start import start_of
+
+        start_of(settings, parameters.store)
     return Request(kind, job.atoms, settings, parameters, (*notes, *cautions(job.atoms, settings)))
 
 

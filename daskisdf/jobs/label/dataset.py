@@ -100,10 +100,10 @@ class Dataset:
         own = [str(atoms.info.get(key)) for keys in _OWN.values() for key in keys]
         return _digest(*(np.asarray(x, "<f8").tobytes() for x in arrays), repr(own).encode())
 
-    def cost(self, index: int) -> float:
-        """A rough measure of a frame's work, by which frames are ordered."""
+    def size(self, index: int) -> tuple[int, int]:
+        """A frame's work, roughly: frames that differ by a strain mostly keep their order."""
         atoms = self.frames[index]
-        return len(atoms) * max(float(np.nan_to_num(atoms.cell.volume)), 1.0)
+        return len(atoms), round(np.log2(max(np.nan_to_num(atoms.cell.volume), 1.0)))
 
     def job(self, index: int) -> FrameJob:
         """Raises InputError for a frame that cannot be computed."""
@@ -148,7 +148,7 @@ class Dataset:
         if count and self._shared.boundary == "periodic":
             yield f"{count} of the frames are not periodic, but see their images. See --boundary."
         # The largest frame, and the smallest with each element, stand for all.
-        by_size = sorted(range(len(self)), key=self.cost, reverse=True)
+        by_size = sorted(range(len(self)), key=self.size, reverse=True)
         samples = {symbol: n for n in by_size for symbol in self.frames[n].symbols.species()}
         found: dict[str, str] = {}
         for index in sorted({self._largest, *samples.values()}):
@@ -161,7 +161,7 @@ class Dataset:
     def _largest_runnable(self) -> tuple[int, str]:
         """Its index and its method of exchange. Settings that suit no frame are refused."""
         faults = {}
-        for index in sorted(range(len(self)), key=self.cost, reverse=True):
+        for index in sorted(range(len(self)), key=self.size, reverse=True):
             try:
                 job = self._job(index)
                 return index, plan(job.structure, job.settings, job.sources).exchange

@@ -48,7 +48,7 @@ def label_frames(
 
             # In order, so that the output grows; at the end the longest first, so that none idles.
             last = OPTIONS.last_frames * max(len(client.nthreads()), 1)
-            indices[-last:] = sorted(indices[-last:], key=dataset.cost, reverse=True)
+            indices[-last:] = sorted(indices[-last:], key=dataset.size, reverse=True)
             for index, label in side_by_side(client, jobs(indices), stop.check):
                 record(index, label or Label(error=_LOST))
         except Stopped:
