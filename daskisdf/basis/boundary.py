@@ -83,4 +83,4 @@ def periodic_part(stress: np.ndarray, cell: np.ndarray, axes: Axes) -> np.ndarra
 def allowed(crystal: Symmetry, axes: Axes) -> Symmetry:
     """The operations that take periodic directions into periodic ones."""
     mixing = np.delete(crystal.rotations[:, list(axes)], axes, axis=2)
-    return crystal.subgroup(~mixing.any(axis=(1, 2)))
+    return crystal.subgroup(np.count_nonzero(mixing, axis=(1, 2)) == 0)

@@ -29,6 +29,7 @@ class VacuumOptions:
     # Charges are lumped on a grid of this spacing in bohr, with at most so many points in all.
     spacing: float = 0.5
     points: int = 48**3
+    moved: float = 0.1  # bohr that the atoms go before the box is judged again
     worse: float = 10.0  # the warning is repeated when the error has grown by this factor
 
 
@@ -97,10 +98,13 @@ class BoxWatch:
 
     def __init__(self, axes: Axes) -> None:
         self._axes, self._tolerated = axes, 1.0
+        self._judged: np.ndarray | float = np.inf
 
     def check(self, structure: Structure, valences: np.ndarray, density: np.ndarray) -> None:
-        if not self._axes:
+        geometry = np.vstack([structure.cell, structure.positions])
+        if not self._axes or abs(geometry - self._judged).max() < VACUUM.moved:
             return
+        self._judged = geometry
         energy, potential = Charges(structure, valences, density, self._axes).errors()
         allowed = max(VACUUM.energy[0], VACUUM.energy[1] * len(structure))
         if (excess := max(energy / allowed, potential / VACUUM.potential)) <= self._tolerated:

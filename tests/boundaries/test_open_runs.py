@@ -79,7 +79,7 @@ def test_an_ion_s_energy_does_not_depend_on_a_sufficient_box(xc, caplog):
 def test_a_small_box_is_told_once_and_has_no_stress(caplog):
     ion = structure("HHH", 7.5 * np.eye(3), TRIANGLE)
     surface = BornOppenheimer(ion, settings(xc="LDA", charge=1, boundary="isolated"))
-    for step in (0, 0.01):
+    for step in (0, 0.2):
         result = surface.evaluate(ion.positions + step, stress=True)
     assert caplog.text.count("The box is too small") == 1
     assert not result.stress.any() and result.vacuum_levels is None
