@@ -3,11 +3,11 @@
 import re
 import shlex
 import shutil
+from datetime import timedelta
 from pathlib import Path
 
 from daskisdf.cli.sections import Section, counted, rows
 from daskisdf.io.text import naming, plain_signs, read_verbatim
-from daskisdf.units import round_quantity
 
 _KEY = r"""^[ \t]*["']?({})["']?[ \t]*[=:]"""
 
@@ -45,7 +45,7 @@ def cluster_section(path: str, *, with_script: bool) -> Section:
         ("account", asked.account),
         ("jobs", f"{asked.jobs} of {counted(asked.cores, 'core')} and {asked.memory / 1e9:g} GB"),
         ("workers", f"{workers} of {counted(threads, 'thread')}"),
-        ("wall time", asked.walltime and round_quantity(asked.walltime, "duration")),
+        ("wall time", asked.walltime and timedelta(seconds=round(asked.walltime))),
         ("submitted with", submit + ", which this machine lacks" * (not can_submit)),
     ]
     text = rows(f"Cluster from {path}", (row for row in lines if row[1]))
