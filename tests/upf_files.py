@@ -42,13 +42,33 @@ def gth_on_mesh(symbol, r, entry="GTH-PBE"):
 
 
 def upf_text(
-    symbol="Si", *, version=2, core=0.0, functional="SLA PW PBX PBC", kind="NC", spin_orbit=False
+    symbol="Si",
+    *,
+    version=2,
+    core=0.0,
+    functional="SLA PW PBX PBC",
+    kind="NC",
+    spin_orbit=False,
+    shells=(),
 ):
     """A UPF file of the element's GTH-PBE entry, with a Gaussian core of `core` electrons.
 
     `spin_orbit` splits each projector with l > 0 into a pair of j, of unlike shapes and strengths.
+    `shells` gives atomic wave functions of Slater's form, each as label, occupation and exponent.
     """
     r = np.exp(-7 + 0.0125 * np.arange(801))
+    orbitals = [  # not normalised; with spin-orbit, unlike pairs of j whose mean is nearly the same
+        (
+            label,
+            momentum,
+            count,
+            momentum + half,
+            r ** (momentum + 1) * np.exp(-zeta * (1 + 0.04 * half * (momentum + 0.5 - half)) * r),
+        )
+        for label, count, zeta in shells
+        for momentum in ["SPDF".index(label[-1])]
+        for half in (((-0.5, 0.5) if momentum else (0.5,)) if spin_orbit else (0,))
+    ]
     valence, local, shells = gth_on_mesh(symbol, r)
     betas = [(momentum, r * p) for momentum, _, projectors in shells for p in projectors]
     dij, start = np.zeros((len(betas), len(betas))), 0
@@ -72,11 +92,27 @@ def upf_text(
         + (_block("PP_NLCC", core_density(r, core)) if core else "")
         + _block("PP_LOCAL", 2 * local)
     )
-    guess = "<PP_PSWFC>\n</PP_PSWFC>\n" + _block("PP_RHOATOM", 4 * valence * r**2 * np.exp(-2 * r))
+    waves = "".join(
+        f"{label} {momentum} {count:.2f} Wavefunction\n{_rows(chi)}"
+        if version == 1
+        else _block(f"PP_CHI.{n}", chi, f' label="{label}" l="{momentum}" occupation="{count:.1f}"')
+        for n, (label, momentum, count, _, chi) in enumerate(orbitals, 1)
+    )
+    guess = f"<PP_PSWFC>\n{waves}</PP_PSWFC>\n" + _block(
+        "PP_RHOATOM", 4 * valence * r**2 * np.exp(-2 * r)
+    )
     info = "<PP_INFO>\n Made for a test & not well-formed: r < rc\n</PP_INFO>\n"
     if version == 1:
         header = [0, symbol, kind, "FT"[bool(core)], f"{functional:<20} Exchange-Correlation"]
-        header += [valence, 0.0, "0.0 0.0", l_max, len(r), f"0 {len(betas)}", "Wavefunctions"]
+        header += [
+            valence,
+            0.0,
+            "0.0 0.0",
+            l_max,
+            len(r),
+            f"{len(orbitals)} {len(betas)}",
+            "Wavefunctions",
+        ]
         entries = [f"{i + 1} {j + 1} {dij[i, j]:.14e}" for i, j in np.argwhere(np.triu(dij))]
         nonlocal_part = "".join(
             f"<PP_BETA>\n{index} {momentum} Beta L\n{len(r)}\n{_rows(beta)}</PP_BETA>\n"
@@ -85,6 +121,7 @@ def upf_text(
             ["<PP_DIJ>", f"{len(entries)} Number of nonzero Dij", *entries, "</PP_DIJ>\n"]
         )
         momenta = "".join(f"{beta[0]} {each}\n" for beta, each in zip(betas, j, strict=False))
+        momenta = "".join(f"{x[0]} 1 {x[1]} {x[3]} {x[2]}\n" for x in orbitals) + momenta
         return (
             info
             + "\n".join(
@@ -106,12 +143,15 @@ def upf_text(
             f'<PP_RELBETA.{i + 1} index="{i + 1}" lll="{betas[i][0]}" jjj="{each}"/>\n'
             for i, each in enumerate(j)
         )
-        guess += f"<PP_SPIN_ORB>\n{''.join(rows)}</PP_SPIN_ORB>\n"
+        waves = "".join(
+            f'<PP_RELWFC.{n} lchi="{x[1]}" jchi="{x[3]}"/>\n' for n, x in enumerate(orbitals, 1)
+        )
+        guess += f"<PP_SPIN_ORB>\n{waves}{''.join(rows)}</PP_SPIN_ORB>\n"
     return (
         f'<UPF version="2.0.1">\n{info}<PP_HEADER element="{symbol}" pseudo_type="{kind}"\n'
         f'is_ultrasoft="F" is_paw="F" has_so="{"FT"[spin_orbit]}" functional="{functional}"\n'
         f'core_correction="{"FT"[bool(core)]}" z_valence="{valence}" l_max="{l_max}"\n'
-        f'mesh_size="{len(r)}" number_of_wfc="0" number_of_proj="{len(betas)}"/>\n'
+        f'mesh_size="{len(r)}" number_of_wfc="{len(orbitals)}" number_of_proj="{len(betas)}"/>\n'
         f"{arrays}<PP_NONLOCAL>\n{nonlocal_part}</PP_NONLOCAL>\n{guess}</UPF>\n"
     )
 
