@@ -66,7 +66,9 @@ class DaskISDF(GetOutputsMixin, Calculator):
         given, before = UserSettings.named(settings), self._given.as_input()
         if isinstance(UserSettings.read("kpts", given.get("kpts")), dict) and before["kpts_shift"]:
             given.setdefault("kpts_shift", None)  # ASE's dictionary brings its own
-        self._given, self._bandpath = UserSettings.parse(before | given), bandpath
+        # The default kernel of exchange follows the boundary.
+        anew = {"exchange_divergence": self.parameters.get("exchange_divergence")}
+        self._given, self._bandpath = UserSettings.parse(before | anew | given), bandpath
         after = self._given.as_input()
         self.parameters.update({name: after[name] for name in given})
         changed = {name: value for name, value in after.items() if value != before[name]}

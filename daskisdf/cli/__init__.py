@@ -20,6 +20,7 @@ _COMMANDS = {
     "resume": ("calculate", "Continue a stored run."),
     "label": ("label", "Energy, forces and stress of every frame of a file."),
     "check": ("check", "What was read, and the size of the run. Computes nothing."),
+    "converge": ("converge", "Scan the cutoff and the k-mesh, and recommend both."),
     "fetch": ("fetch", "Fetch PseudoDojo's pseudopotentials ahead, for nodes without a network."),
     "bands": ("bands", "The band structure and the gap of a stored run."),
     "pdos": ("projected", "The projected density of states of a stored run."),
