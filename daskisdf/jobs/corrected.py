@@ -27,6 +27,7 @@ class CorrectionOptions:
     radius: float = 1.2  # bohr; after a longer move the hybrid would lose its warm start
     reduction: float = 0.02  # of the forces at x0: the correction itself is no better than this
     tightest: float = 0.3  # of fmax and smax, which leaves room for the error of the correction
+    softest: float = 0.1  # Ha/bohr^2, for the first Hessian: bonds stay stable under such steps
     patience: int = 8  # steps without a lower energy, after which the surface is taken to be rough
     secants: int = 6  # older corrections are from too far away
     poor: float = 0.75  # a step is poor if this share of the promised gain fails to come
@@ -106,6 +107,8 @@ class CorrectedSurface:
         self._semilocal.append(semilocal)
         if self._corrections:
             self._path.append(self._corrected(semilocal))
+        if len(self._semilocal) == 2:  # the first move tells the stiffness
+            self._rebuild()
 
     def fail(self, step: int, reason: str) -> None:
         """Leave the next steps to the plain optimiser, and start afresh after them."""
@@ -163,7 +166,17 @@ class CorrectedSurface:
             dual = move / np.vdot(move, move)
             self._pairs.append((missed - np.vdot(missed, move) * dual / 2, dual))
         self._path = [self._corrected(each) for each in self._semilocal if self._corrections]
-        self._search = Search(self._parameters.optimizer, len(self._space.start))
+        self._search = Search(self._parameters.optimizer, len(self._space.start), self._stiffness())
+
+    def _stiffness(self) -> float | None:
+        """The scale of the Hessian, from the first move (Nocedal and Wright, eq. 6.20)."""
+        if len(self._semilocal) < 2:
+            return None
+        first, second = self._semilocal[:2]
+        move, change = second.coordinates - first.coordinates, first.forces - second.forces
+        if (work := np.vdot(move, change)) <= 0:
+            return None
+        return max(float(np.vdot(change, change) / work), CORRECTION.softest)
 
     def _curvature(self, move: np.ndarray) -> np.ndarray:
         """B times `move`."""

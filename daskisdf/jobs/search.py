@@ -49,9 +49,13 @@ class Search:
     change of the surface: the new optimiser is shown the forces as they would have been.
     """
 
-    def __init__(self, optimizer: str, rows: int) -> None:
+    def __init__(self, optimizer: str, rows: int, stiffness: float | None = None) -> None:
+        """`stiffness`, in Ha/bohr^2, replaces the first guess of a quasi-Newton Hessian."""
+        guess = (
+            {"alpha": stiffness * HARTREE / BOHR**2} if stiffness and optimizer != "fire" else {}
+        )
         self._trial = Atoms(positions=np.zeros((rows, 3)))
-        self._optimizer = _OPTIMIZERS[optimizer](self._trial, logfile=None)
+        self._optimizer = _OPTIMIZERS[optimizer](self._trial, logfile=None, **guess)
         self._shown = 0
 
     def step(self, path: Sequence[Point]) -> np.ndarray:
