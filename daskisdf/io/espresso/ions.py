@@ -40,6 +40,11 @@ def read_command(found: PwInput) -> str:
             "pw.x's dynamics of the cell is not followed. For constant pressure, run this file "
             "with: daskisdf md FILE --ensemble npt --temperature T --pressure P --steps N"
         )
+    if entry and entry.word in ("nscf", "bands"):
+        raise entry.refusal(
+            "It needs pw.x's saved run. Run the scf input with --store, then 'daskisdf bands "
+            "STORE'; or run this one self-consistently with 'daskisdf scf FILE'."
+        )
     if entry and entry.word not in ("scf", "relax", "vc-relax", "md"):
         raise entry.refusal("Use 'scf', 'relax', 'vc-relax' or 'md'.")
     return entry.word.removeprefix("vc-") if entry else "scf"
