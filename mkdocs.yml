@@ -37,6 +37,7 @@ nav:
       - boundaries.md
       - dynamics.md
       - analysis.md
+      - labelling.md
       - clusters.md
   - Reference:
       - command-line.md
