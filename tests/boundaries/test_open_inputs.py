@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk, graphene, molecule
 from small_cells import settings, structure
 
+from daskisdf import DaskISDF
 from daskisdf.basis.boundary import without_images
 from daskisdf.errors import InputError
 from daskisdf.hamiltonian.terms.dispersion import C6_AND_RADIUS, d2
@@ -28,6 +29,14 @@ def test_an_open_boundary_truncates_exchange_unless_told_otherwise():
     assert settings(boundary="Slab").exchange_divergence == "wigner-seitz"
     chosen = settings(boundary="isolated", exchange_divergence="gygi-baldereschi")
     assert Settings.parse(chosen.as_input()).exchange_divergence == "gygi-baldereschi"
+
+
+def test_the_kernel_follows_a_calculator_s_boundary_until_it_is_chosen():
+    calculator = DaskISDF(ecut="4 Ha")
+    assert calculator.set(boundary="isolated")["exchange_divergence"] == "wigner-seitz"
+    assert calculator.set(boundary="periodic")["exchange_divergence"] == "gygi-baldereschi"
+    calculator.set(exchange_divergence="spherical")
+    assert calculator.set(boundary="slab") == {"boundary": "slab"}
 
 
 @pytest.mark.parametrize(
