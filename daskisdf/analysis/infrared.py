@@ -6,6 +6,8 @@ This has the harmonic quantum correction (Ramirez et al., J. Chem. Phys. 121, 39
 which a harmonic mode has its quantum intensity at any temperature.
 """
 
+import logging
+
 import numpy as np
 import xarray as xr
 from scipy import constants
@@ -22,6 +24,9 @@ from daskisdf.analysis.spectrum import aliasing
 from daskisdf.analysis.welch import LEAST_FRAMES, LIGHT, Welch
 from daskisdf.errors import InputError
 
+logger = logging.getLogger(__name__)
+
+_JUMP = 0.25  # of a quantum from frame to frame: far more than any vibration gives
 _CURRENT = constants.e * constants.angstrom / constants.femto  # C m/s in 1 e angstrom/fs
 # The area of a band in m, times the temperature in K, for a mean square of that current.
 _AREA = _CURRENT**2 / (12 * constants.epsilon_0 * constants.c**2 * constants.k)
@@ -33,7 +38,8 @@ def infrared_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
     `absorption` is the absorption coefficient times the refractive index, in 1/cm. `intensity` is
     the same for one cell, as for a molecule in a box: a band's area is its intensity in km/mol.
     Both average over directions, and have the harmonic quantum correction at the run's mean
-    `attrs["temperature"]`. `resolution` and `attrs["warning"]` are as in `power_spectrum`.
+    `attrs["temperature"]`. `resolution` is as in `power_spectrum`, and so is `attrs["warning"]`,
+    which is also set if the dipole jumps.
     """
     require_positive(resolution, "resolution", "1/cm")
     run = opened_dynamics(run, "temperature")
@@ -65,5 +71,18 @@ def infrared_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
             "intensity": ("wavenumber", intensity, {"units": "km/mol cm"}),
         },
         coords={"wavenumber": ("wavenumber", welch.wavenumbers, {"units": "1/cm"})},
-        attrs=welch.attributes | described | aliasing(run, interval),
+        attrs=welch.attributes | described | (_jump(run, quanta) or aliasing(run, interval)),
     )
+
+
+def _jump(run: xr.Dataset, quanta: np.ndarray) -> dict[str, object]:
+    changes = abs(np.diff(quanta, axis=0)).max(axis=1)
+    if changes.max() <= _JUMP:
+        return {}
+    warning = (
+        f"The dipole jumps by {changes.max():.2f} of its quantum at step "
+        f"{int(run['step'][changes.argmax() + 1])}, which spoils the infrared spectrum. The gap "
+        "may have closed there. Take the steps before or after."
+    )
+    logger.warning(warning)
+    return {"warning": warning}

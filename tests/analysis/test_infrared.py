@@ -44,6 +44,13 @@ def test_the_branch_of_the_dipole_does_not_show_in_a_moving_cell():
     )
 
 
+def test_a_jump_of_the_dipole_is_reported():
+    run = oscillator(100)
+    assert "warning" not in infrared_spectrum(run).attrs
+    run["dipole"][60:, 0] += 4
+    assert "0.40 of its quantum at step 60" in infrared_spectrum(run).attrs["warning"]
+
+
 def test_a_run_without_a_dipole_says_how_to_get_one():
     with pytest.raises(InputError, match="md --dipole"):
         infrared_spectrum(oscillator().drop_vars("dipole"))

@@ -30,6 +30,16 @@ def test_kept_dynamics_opens_and_resumes(store, caplog):
     np.testing.assert_allclose(open_run(store).positions, expected["positions"], atol=1e-5)
 
 
+def test_a_kept_moving_cell_opens_and_resumes(store, caplog):
+    kept = DATA / "store-v3"
+    shutil.copytree(kept, store)
+    resume(store, steps=3)
+    assert "damaged" not in caplog.text
+    for name, values in json.loads(kept.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(frames(kept)[name], values[:2], atol=1e-8)
+        np.testing.assert_allclose(open_run(store)[name], values, atol=1e-5)
+
+
 @pytest.mark.parametrize("name", CRYSTALS)
 def test_a_kept_crystal_opens_and_resumes_with_its_own_symmetry(store, name, caplog):
     expected, is_first = json.loads((DATA / f"{name}.json").read_text()), "v1" in name

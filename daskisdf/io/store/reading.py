@@ -1,6 +1,6 @@
 """Read a store, also while its run is going."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,7 +28,7 @@ class Electrons:
     kpoint_weights: np.ndarray
     fermi_level: float
     density: np.ndarray
-    cell: np.ndarray = field(default_factory=lambda: np.full((3, 3), np.nan))
+    cell: np.ndarray
 
 
 def open_run(path: Location) -> "xr.Dataset":
