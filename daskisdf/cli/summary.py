@@ -197,7 +197,11 @@ def _last_step(outcome: Outcome, last: StepProgress) -> Section:
     if np.isfinite(last.potential_energy):
         lines.append(("potential energy", f"{data['potential_energy_eV']:.6f} eV"))
         lines.append(("conserved energy", f"{data['conserved_energy_eV']:.6f} eV"))
-    return Section(rows(f"Step {last.step}", lines), data | _atoms_data(outcome.atoms))
+    if last.pressure is not None:
+        data["pressure_GPa"] = last.pressure / GPA
+        lines += [("pressure", f"{last.pressure / GPA:.4f} GPa")] * int(np.isfinite(last.pressure))
+    section = Section(rows(f"Step {last.step}", lines), data | _atoms_data(outcome.atoms))
+    return section if last.volume is None else section + _cell(outcome.atoms)
 
 
 def _cell(atoms: Atoms) -> Section:

@@ -168,6 +168,8 @@ def _ions(
         ions["nraise"] = max(1, round(quantity("thermostat_time", "time", "50 fs") / step))
     elif thermostat:
         notes.append(f"The thermostat {thermostat} is left out: set ion_temperature and tempw.")
+    if parameters.get("ensemble") == "npt":
+        notes.append("The barostat is left out, so the cell is fixed: pw.x has no such ensemble.")
     if parameters.get("mts", 1) > 1:
         notes.append("pw.x has no multiple time steps, and computes the hybrid at every step.")
     return control | {"dt": step / RYDBERG_TIME}, ions
