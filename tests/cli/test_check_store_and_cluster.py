@@ -42,6 +42,12 @@ def test_a_store_is_described_verified_and_left_alone(daskisdf):
     assert "forces/c.0.0.0" in answer(daskisdf, "h2.zarr", 2)["error"]
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_stores_of_released_formats(daskisdf, version):
+    found = answer(daskisdf, ROOT / "tests" / "data" / f"store-v{version}")
+    assert (found["store"]["format_version"], found["runnable"]) == (version, True)
+
+
 def test_another_folder_is_no_store(daskisdf):
     assert "not a daskisdf store" in answer(daskisdf, ".", 2)["error"]
 
