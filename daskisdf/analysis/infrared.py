@@ -53,9 +53,9 @@ def infrared_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
 
     # Differences of fractional components do not depend on the branch, even if the cell moves.
     lattices = cells(run)
-    quanta = np.vecdot(finite_values(run["dipole"])[:, :, None], np.linalg.inv(lattices), axis=1)
+    quanta = np.einsum("sx,sxv->sv", finite_values(run["dipole"]), np.linalg.inv(lattices))
     middles = (lattices[1:] + lattices[:-1]) / 2
-    current = np.vecdot(np.diff(quanta, axis=0)[:, :, None], middles, axis=1) / interval
+    current = np.einsum("sv,svx->sx", np.diff(quanta, axis=0), middles) / interval
 
     welch = Welch(len(current), interval, resolution)
     power = sum(welch.power(current[segment]) for segment in welch.segments())
