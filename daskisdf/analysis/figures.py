@@ -58,18 +58,20 @@ def bands_figure(bands: Bands, size: tuple[float, float], window: Window | None 
 
 
 def states_figure(
-    states: xr.Dataset, size: tuple[float, float], window: Window | None = None
+    states: xr.Dataset, size: tuple[float, float], window: Window | None = None, total: bool = True
 ) -> Figure:
-    """The density of states and any projected ones, with spin down below the axis."""
+    """The `total` density of states and any projected ones, with spin down below the axis."""
     x = states["energy"].values - float(states["fermi_level"])
     low, high = window or usual_window(x[states["dos"].values.any(axis=0)])
-    inside, groups = (low <= x) & (x <= high), states["group"].values if "pdos" in states else []
+    inside = (low <= x) & (x <= high)
+    groups = states["group"].values if "pdos" in states else np.array([])
     curves = []
     for spin, sign in enumerate((1, -1)[: states.sizes["spin"]]):
         own = states.isel(spin=spin, energy=inside)
-        curves.append(Curve(x[inside], sign * own["occupied"].values, color=None, fill=True))
-        label = "total" * (spin == 0 and len(groups) > 0)
-        curves.append(Curve(x[inside], sign * own["dos"].values, label, color=None, thin=True))
+        if total:
+            curves.append(Curve(x[inside], sign * own["occupied"].values, color=None, fill=True))
+            label = "total" * (spin == 0 and len(groups) > 0)
+            curves.append(Curve(x[inside], sign * own["dos"].values, label, color=None, thin=True))
         for n, group in enumerate(groups):
             label = str(group) * (spin == 0 and len(groups) <= _MOST_IN_A_LEGEND)
             curves.append(Curve(x[inside], sign * own["pdos"].values[n], label, color=n))

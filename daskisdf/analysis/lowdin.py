@@ -75,8 +75,9 @@ def project(state: GroundState) -> Projections:
         psi.weights.repeat(psi.bands).reshape(shape),
         psi.electrons[:, : psi.bands].reshape(shape),
         atoms[order],
-        *np.transpose(names),
-        origins={
+        np.array(names)[:, 0],
+        np.array(names)[:, 1],
+        {
             symbol: " ".join(x.name for x in own)
             + f" of the {'file' if own[0].from_file else 'free atom'}"
             for symbol, own in valence.items()

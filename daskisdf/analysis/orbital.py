@@ -86,7 +86,7 @@ def orbital_on_grid(psi: "Wavefunctions", choice: OrbitalChoice) -> Orbital:
         row = rotated(row, source, pw, mesh.group.operations[images.operations[0]], images.signs[0])
     name = f"band {band + 1}" + (f", spin {_SPINS[own.spin]}" if spins == 2 else "")
     if not mesh.is_gamma:
-        name += ", k = ({:z.4f}, {:z.4f}, {:z.4f})".format(*pw.kpoint)
+        name += f", k = ({', '.join(f'{k:z.4f}' for k in pw.kpoint)})"
     level = np.flatnonzero(abs(own.eigenvalues - own.eigenvalues[band]) < _DEGENERATE) + 1
     note = f"Bands {level[0]} to {level[-1]} are degenerate: this is an arbitrary mix of them."
     return Orbital(

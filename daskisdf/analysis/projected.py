@@ -58,7 +58,7 @@ def charges_of(state: "GroundState", found: "Projections") -> xr.Dataset:
     orbitals = _populations(found)
     letters = [x for x in "spdf" if any(shell[-1] == x for shell in found.shells)]
     population = np.zeros((spins, len(symbols), len(letters)))
-    momenta = [letters.index(shell[-1]) for shell in found.shells]
+    momenta = np.array([letters.index(shell[-1]) for shell in found.shells])
     for of_spin, electrons in zip(population, orbitals, strict=True):
         np.add.at(of_spin, (found.atoms, momenta), electrons)
     by_spin = population.sum(axis=2)

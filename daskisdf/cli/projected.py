@@ -95,7 +95,7 @@ def pdos(terminal: Terminal, store: str, out: str | None, **flags: Any) -> None:
     with computing(terminal, flags):
         found = projected_density_of_states(store, **given)
     with staged(files["plot"], store, overwrite=overwrite) as draft:
-        figure = states_figure(found, (7, 4.8), window)
+        figure = states_figure(found, (7, 4.8), window, total="atoms" not in given)
         if (status := found.attrs["status"]) != "finished":
             figure.axes[0].set_title(f"Step {found.attrs['step']} of a run that is {status}")
         figure.savefig(draft, dpi=150)

@@ -40,7 +40,7 @@ def test_an_scf_without_empty_bands_gets_its_gap(tmp_path, monkeypatch):
     plots, text = report(store)
     assert plots == {"Projected density of states", "SCF convergence", "Radial distribution"}
     assert re.search(r"The bands. That takes roughly \d s of one core; --compute spends it", text)
-    gap = float(re.search(r"Gap (\S+) eV, on the mesh", text)[1])
+    gap = float(re.search(r"Gap (\S+) eV or less: on the mesh", text)[1])
     assert gap == pytest.approx(levels[:, 1].min() - levels[:, 0].max(), abs=2e-3)
     run = open_run(store)
     terms = re.search(r"energy eV Ha (.*) free energy", text)[1].split()[1::3]

@@ -98,8 +98,8 @@ class Electronic:
         bottom = min(each[:, n].min() for each, n in zip(levels, filled, strict=True))
         if bottom <= top:
             return Headline("Gap", "none", "the bands overlap")
-        where = "on the mesh" if self.electrons.kpoints.any() else "at Γ"
-        return Headline("Gap", f"{bottom - top:.3f}", f"eV, {where}")
+        where = "or less: on the mesh" if self.electrons.kpoints.any() else "at Γ"
+        return Headline("Gap", f"{bottom - top:.3f}", f"eV {where}")
 
     @cached_property
     def _plan(self) -> GroundState:

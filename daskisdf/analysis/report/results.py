@@ -67,4 +67,4 @@ def _stress(result: Values) -> Table:
     caption = f"Tension is positive. The pressure is {-stress.trace() / 3:z.4f} GPa"
     if pulay := result.get("pulay_stress"):
         caption += f", which the cutoff leaves too low by about {pulay / GPA:.2g} GPa"
-    return Table("Stress", [["GPa", "x", "y", "z"], *rows], caption + ".")
+    return Table("Stress (GPa)", [["", "x", "y", "z"], *rows], caption + ".")
