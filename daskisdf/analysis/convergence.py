@@ -19,6 +19,7 @@ UNITS = {
     "stress": ("GPa", 1 / parse_quantity("1 GPa", "pressure", "unit")),
     "gap": ("meV", 1e3 * HARTREE),
 }
+_SLOWEST_DECAY = 0.8  # from one step to the next; steps that shrink less are noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +61,12 @@ class Scan:
 
     @property
     def choice(self) -> Point | None:
-        """The coarsest point that meets the tolerances, as every finer one does.
-
-        The finest point is itself taken to be wrong by the last step of the scan.
-        """
+        """The coarsest point that meets the tolerances, as every finer one does."""
         points, good = self.points, 0
         if len(points) <= self.witnesses or points[-1].failure:
             return None
         room = {
-            name: tolerance - points[-1].distance(points[-2], name)
+            name: tolerance - self._remainder(name)
             for name, tolerance in self.tolerances.items()
             if name in self.quantities
         }
@@ -77,6 +75,15 @@ class Scan:
                 break
             good += 1
         return points[-good] if good > self.witnesses else None
+
+    def _remainder(self, name: str) -> float:
+        """The error of the last point: the last step, or the sum of all that would follow."""
+        third, second, last = self.points[-3:]
+        step, before = last.distance(second, name), second.distance(third, name)
+        if (self.setting, name) != ("ecut", "energy"):  # only this one is monotonic
+            return step
+        ratio = min(step / before, _SLOWEST_DECAY) if 0 < before < math.inf else _SLOWEST_DECAY
+        return step * max(1, ratio / (1 - ratio))
 
 
 def scans_figure(scans: Sequence[Scan], title: str) -> "Figure":

@@ -1,5 +1,6 @@
 """The command that scans the cutoff and the mesh of k-points."""
 
+import logging
 import math
 import os
 import shlex
@@ -77,6 +78,7 @@ def converge(terminal: Terminal, file: str, out: str | None, **flags: Any) -> No
     plot = plot_files(file, out, "converge", {}, overwrite)["plot"]
     for note in job.notes:
         terminal.tell(f"Note: {note}")
+    logging.getLogger("daskisdf").handlers[-1].addFilter(_News())  # the terminal's
     with computing(terminal, flags):
         study = study_of(
             structure_of(job.atoms),
@@ -100,6 +102,21 @@ def converge(terminal: Terminal, file: str, out: str | None, **flags: Any) -> No
     if study.recommended is None:
         terminal.tell(f"Error: {data['error']}")
         raise click.exceptions.Exit(NOT_CONVERGED)
+
+
+class _News(logging.Filter):
+    """Passes each warning once, and none about what the scan itself measures or remedies."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        gist = "".join(filter(str.isalpha, text))
+        is_old = gist in self._seen or "Pulay stress" in text or "A metal needs smearing" in text
+        self._seen.add(gist)
+        return record.levelno < logging.WARNING or not is_old
 
 
 def _default_plot(file: str, overwrite: bool) -> str:
@@ -154,7 +171,7 @@ def _key(name: str, what: str) -> str:
 def _verdict(study: "Study", parameters: ScanParameters) -> Section:
     from daskisdf.analysis.convergence import UNITS
 
-    shown = {name: value * UNITS[name][1] for name, value in parameters.tolerances.items()}
+    shown = {k: float(f"{v * UNITS[k][1]:.12g}") for k, v in parameters.tolerances.items()}
     data: dict[str, Any] = {_key(name, "tolerance"): value for name, value in shown.items()}
     tested = [name for name in shown if name in study.scans[-1].quantities]
     goal = ", ".join(f"{name} {shown[name]:g} {UNITS[name][0]}" for name in tested)

@@ -9,12 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from daskisdf.functionals.libxc import Derivatives
-from daskisdf.functionals.parts import Part
+from daskisdf.functionals.parts import HJS_PBESOL, Part
 from daskisdf.functionals.wpbeh import SIGMA_UNIT, evaluate_smoothly
 
 S2_SCALE = 0.05
 LOWEST_LOG_DENSITY, DENSITY_STEP, DENSITY_CELLS = -23.2, 0.2, 145  # from 1e-10 to 300
 GRADIENT_STEP, GRADIENT_CELLS = 0.05, 300  # up to s = 400
+_LEAST_HJS_GRADIENT = 0.1  # that hole has odd powers of s, which a spline in s^2 misses below it
 _BATCH = 8192
 
 
@@ -30,6 +31,9 @@ def evaluate_from_table(
         inside[batch] = _interpolate(
             table, density_sr[0, batch], sigma_xr[0, batch], results[:, batch]
         )
+    if any(part.libxc_id == HJS_PBESOL for part in parts):
+        least = SIGMA_UNIT * _LEAST_HJS_GRADIENT**2 * density_sr[0] ** (8 / 3)
+        inside &= (sigma_xr[0] == 0) | (sigma_xr[0] > least)
     if not inside.all():
         rest = np.flatnonzero(~inside)
         results[:, rest] = np.vstack(

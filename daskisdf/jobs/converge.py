@@ -1,6 +1,5 @@
 """Scans of the cutoff and then of the mesh of k-points, with the semilocal functional."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from daskisdf.functionals import functional_for, semilocal_settings
 from daskisdf.jobs import ladders
 from daskisdf.jobs.scan_parameters import ScanParameters
 from daskisdf.pseudo import find_sources, parse
-from daskisdf.scf import born_oppenheimer
+from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.scf.gap import GAP
 from daskisdf.scf.monitor import StalledError
 from daskisdf.scf.result import Result
@@ -72,7 +71,6 @@ def converge(
     With `given_cutoff`, that of the `settings` is the user's, and is among those tried.
     """
     arguments = (parameters, settings.ecut if given_cutoff else None, report)
-    born_oppenheimer.logger.addFilter(news := _News())
     try:
         return _Scanner(structure, settings, *arguments).study()
     except _Metal as cause:
@@ -85,22 +83,6 @@ def converge(
         )
         recommended = study.recommended and study.recommended | smearing
         return replace(study, recommended=recommended, notes=[note, *study.notes])
-    finally:
-        born_oppenheimer.logger.removeFilter(news)
-
-
-class _News(logging.Filter):
-    """Passes each warning once, and none of the Pulay stress, which the scan measures."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        gist = "".join(filter(str.isalpha, record.getMessage()))
-        is_new = gist not in self._seen and "Pulay" not in gist
-        self._seen.add(gist)
-        return is_new
 
 
 class _Scanner:
@@ -140,8 +122,8 @@ class _Scanner:
             scans.append(self._scan("kpts", witnesses, ((ecut, mesh) for mesh in meshes)))
         choice = scans[-1].choice
         recommended = choice and {"ecut": choice.ecut, "kpts": choice.kpts}
-        if recommended and parameters.scan == "ecut":
-            del recommended["kpts"]
+        if recommended and parameters.scan != "both":
+            recommended = {parameters.scan: recommended[parameters.scan]}
         return Study(self._settings.xc, scans, recommended, self._notes(scans), self._refusal)
 
     def _for_scanning(self, asked: Settings) -> Settings:
@@ -188,15 +170,16 @@ class _Scanner:
         """From a cold start, so that a run with the recommended settings gives the same."""
         structure, settings = self._structure, self._settings.replace(ecut=ecut, kpts=kpts)
         may_be_metal = self._axes.any() and not settings.smearing
-        surface = born_oppenheimer.BornOppenheimer(structure, settings, sources=self._sources)
+        surface = BornOppenheimer(structure, settings, sources=self._sources)
+        no_gap = _Metal(f"On the mesh {'x'.join(map(str, kpts))} there is no gap")
         try:
             result = surface.evaluate(structure.positions, stress=bool(self._axes.any()))
         except ConvergenceError as error:
             if may_be_metal and isinstance(error, StalledError):
-                raise _Metal(f"On the mesh {settings.text('kpts')} there is no gap") from None
+                raise no_gap from None
             return Point(ecut, kpts, {}, str(error))
         if may_be_metal and _gap(result, slice(None)) < GAP.closed:
-            raise _Metal(f"On the mesh {settings.text('kpts')} there is no gap")
+            raise no_gap
         return Point(ecut, kpts, _values(result))
 
     def _notes(self, scans: list[Scan]) -> list[str]:
@@ -213,7 +196,7 @@ class _Scanner:
             notes.append("There is vacuum on all sides, so Gamma will do. Test the box yourself.")
         elif not self._axes.all() and self._parameters.scan != "ecut":
             notes.append("There is one k-point across the vacuum. Test its width yourself.")
-        if functional_for(asked).is_hybrid and len(self._axes.nonzero()[0]):
+        if functional_for(asked).is_hybrid and self._axes.any() and scans[-1].choice:
             notes.append(
                 f"The scan is with {self._settings.xc}. The cutoff carries over to {asked.xc}, but "
                 "exact exchange converges more slowly with the mesh: try one finer mesh with it."

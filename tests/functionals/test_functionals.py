@@ -12,7 +12,7 @@ from daskisdf.functionals import Part, evaluate, functional_for
 from daskisdf.functionals.wpbeh import SIGMA_UNIT
 from daskisdf.settings import Settings
 
-SEMILOCAL = ["HSE06", "PBE0", "PBE", "LDA"]
+SEMILOCAL = ["HSE06", "PBE0", "PBE", "LDA", "HSEsol", "B3LYP"]
 
 
 def functional(xc, **settings):
@@ -109,6 +109,8 @@ def test_potentials_are_the_derivatives_of_the_energy_down_to_vacuum(xc, spins, 
     parts = functional(xc).parts
     # With spin, the fade of correlation in the vacuum is not differentiated.
     lowest = 1e-7 if spins == 1 else 2e-3
+    if xc == "B3LYP":  # nor ever that of Becke's exchange, which a gradient below 1.5e-5 starts
+        lowest = 2e-2
     density, gradient = sample(spins, densities=(lowest, 10), gradients=(0.01, 50))
     sigma = sigma_of(gradient)
     energy, vrho, vsigma = evaluate(parts, density, sigma, tabulated=tabulated)
@@ -135,6 +137,15 @@ def test_the_table_agrees_with_libxc_inside_and_beyond_its_range(xc):
     assert np.abs((tabulated[2] - exact[2]) * np.sqrt(arguments[2])).max() < 1e-7
 
 
+@pytest.mark.parametrize("xc", ["HSEsol", "BLYP"])
+def test_the_table_holds_the_other_functionals_at_the_gradients_of_matter(xc):
+    density, gradient = sample(densities=(1e-5, 10), gradients=(1e-3, 3), points=2000)
+    arguments = functional(xc).parts, density, sigma_of(gradient)
+    exact, tabulated = evaluate(*arguments), evaluate(*arguments, tabulated=True)
+    assert_allclose(tabulated[0], exact[0], rtol=2e-7)
+    assert_allclose(tabulated[1], exact[1], atol=1e-6)
+
+
 @pytest.mark.parametrize(("density", "gradient"), [(6e-7, 1e-4), (1e-5, 6e-6)])
 def test_below_either_threshold_of_pw_x_there_is_no_gradient_correction(density, gradient):
     point = np.array([[density]]), np.array([[gradient**2]])
@@ -150,7 +161,7 @@ def test_screened_exchange_has_no_jump_in_the_gradient():
 
 
 @pytest.mark.parametrize("tabulated", [False, True])
-@pytest.mark.parametrize("xc", [*SEMILOCAL, "HF"])
+@pytest.mark.parametrize("xc", [*SEMILOCAL[:-1], "HF"])  # B3LYP's potential has no bound
 def test_vacuum_and_an_empty_spin_are_harmless(xc, tabulated):
     parts = functional(xc).parts
     density = np.array([[-1e-3, 0, 1e-300, 1e-12, 1e-9, 1e-6, 0.1]])
