@@ -39,6 +39,7 @@ def silicon(tmp_path_factory):
     return stored(tmp_path_factory.mktemp("si"), bulk("Si"), kpts=(2, 2, 2), bands=5)
 
 
+@pytest.mark.slow
 def test_orbitals_of_the_whole_mesh_add_up_to_the_density(tmp_path):
     """The bond lies in a diagonal mirror, which misses the origin."""
     chain = Atoms("H2", [(0.3, 0.2, 0.1), (0.85, 0.75, 0.1)], cell=[2.2, 2.2, 2.0], pbc=True)

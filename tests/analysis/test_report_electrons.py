@@ -20,6 +20,8 @@ from daskisdf.analysis.report import electrons
 from daskisdf.cli import main
 from daskisdf.io.store import read_electrons
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"xc": "LDA", "ecut": "3 Ha", "threads": 1}
 HYDROGEN = Atoms("H2", [(0, 0, 0), (0, 0, 0.9)], cell=[3, 3, 3.4], pbc=True)
 
@@ -64,7 +66,6 @@ def test_an_unconverged_scf_shows_its_course_and_no_result(tmp_path):
     assert "Gap not known" in text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["store-v1-mesh", "store-v2"])
 def test_old_stores_say_that_they_are_unconverged(name, tmp_path, monkeypatch):
     store = Path(__file__).parents[1] / "data" / name
@@ -78,7 +79,6 @@ def test_old_stores_say_that_they_are_unconverged(name, tmp_path, monkeypatch):
     assert json.loads(done.stdout)["converged"] is False
 
 
-@pytest.mark.slow
 def test_everything_is_in_the_last_cell_of_a_relaxation(tmp_path):
     store, settings = tmp_path / "run.zarr", SMALL | {"ecut": "6 Ha", "kpts": (2, 2, 2), "bands": 5}
     with pytest.raises(ConvergenceError):
