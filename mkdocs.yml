@@ -32,6 +32,8 @@ nav:
       - first-calculation.md
       - coming-from.md
   - Guides:
+      - convergence.md
+      - functionals.md
       - accuracy.md
       - kpoints-and-spin.md
       - boundaries.md
