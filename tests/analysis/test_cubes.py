@@ -94,6 +94,7 @@ def test_bad_choices_are_refused(silicon, choice, cause, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_an_ion_across_the_faces_of_its_box(tmp_path):
     ion = Atoms("H2", [(0.1, 0.2, 0.5), (0.1, 0.2, 6.5)], cell=[6.5, 6.7, 7], pbc=True)
     store = stored(

@@ -57,7 +57,7 @@ def stored(tmp_path_factory):
     "name",
     [
         "alp-wurtzite",
-        "h2s-gamma",
+        pytest.param("h2s-gamma", marks=pytest.mark.slow),
         pytest.param("fe-bcc", marks=pytest.mark.slow),
         pytest.param("fe-bcc-dojo", marks=[pytest.mark.slow, public]),
         pytest.param("mgo-dojo", marks=[pytest.mark.slow, public]),
@@ -126,6 +126,7 @@ def test_bad_requests_are_refused(stored, flags, cause):
     assert not list(store.parent.glob("*pdos*"))
 
 
+@pytest.mark.slow
 def test_a_free_atom_is_made_of_the_free_atoms_orbitals(tmp_path):
     atom = Atoms("P", [(1, 2, 0.5)], cell=[6.5] * 3, pbc=True, magmoms=[3])
     daskisdf.run(atom, "scf", store=tmp_path / "p.zarr", xc="LDA", ecut="6 Ha", threads=1)

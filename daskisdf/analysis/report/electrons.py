@@ -161,7 +161,7 @@ def _bands_panel(bands: Bands) -> Panel:
 
 def _states_panel(states: xr.Dataset) -> Panel:
     fermi, figure = float(states["fermi_level"]), states_figure(states, SIZE)
-    complete = float(states["complete_below"]) - fermi
+    complete = max(float(states["complete_below"]) - fermi, 0)  # no occupied state is missing
     caption = (
         f"At the last checkpoint, in Gaussians of {states.attrs['width']:g} eV; occupied states "
         f"are shaded. The Fermi level is {fermi:.3f} eV. Above {complete:z.1f} eV on this axis "
