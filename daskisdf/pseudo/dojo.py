@@ -43,11 +43,11 @@ class Entry:
 @cache
 def index() -> Mapping[str, Entry]:
     lines = files(__package__).joinpath("dojo.txt").read_text("ascii").splitlines()
-    rows = (line.split() for line in lines if not line.startswith("#"))
-    return {
-        symbol: Entry(float(valence), dict(zip(CUTOFF_HINTS, map(float, hints), strict=True)), *end)
-        for symbol, valence, hints, end in ((*row[:2], row[2:5], row[5:]) for row in rows)
-    }
+    entries = {}
+    for symbol, valence, *hints, path, sha256 in (x.split() for x in lines if x[0] != "#"):
+        cutoffs = dict(zip(CUTOFF_HINTS, map(float, hints), strict=True))
+        entries[symbol] = Entry(float(valence), cutoffs, path, sha256)
+    return entries
 
 
 def entry(symbol: str) -> Entry:
@@ -142,7 +142,7 @@ def fetch(symbol: str) -> None:
         path.chmod(0o644)  # pooch's is private, and a group may share the folder
         return
     except exceptions.HTTPError as error:
-        cause = f"the server answered {error.response.status_code} {error.response.reason}. {again}"
+        cause = f"the server answered {str(error).partition(' for url')[0]}. {again}"
     except (exceptions.ChunkedEncodingError, exceptions.ContentDecodingError):
         cause = f"the download broke off. {again}"
     except exceptions.RequestException as error:
