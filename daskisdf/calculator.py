@@ -233,13 +233,18 @@ class DaskISDF(GetOutputsMixin, Calculator):
                 structure, settings, observer=dashboard_observer(client), start=start_of(settings)
             )
             self._made_for = wanted
-        elif known:
+        elif known and _was_last(self._born_oppenheimer, structure):
             return self._born_oppenheimer.with_stress(known)
         elif not np.array_equal(structure.cell, self._born_oppenheimer.structure.cell):
             # Each cell has its own plane waves, so that no result depends on those before it.
             grid_of(structure, settings)  # refuses a grid that is now too small
             self._born_oppenheimer.renew_basis(structure.cell)
         return self._born_oppenheimer.evaluate(structure.positions, stress=stress)
+
+
+def _was_last(surface: BornOppenheimer, structure: Structure) -> bool:
+    same_cell = np.array_equal(surface.structure.cell, structure.cell)
+    return same_cell and surface.history.at(structure.positions) is not None
 
 
 def _same_atoms(one: Structure, other: Structure) -> bool:

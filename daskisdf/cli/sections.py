@@ -28,7 +28,7 @@ def _row(label: str, value: str) -> str:
     if len(start + value) <= WIDTH:
         return start + value
     # A long path stays whole, so that it can be copied.
-    whole = {"break_long_words": False, "break_on_hyphens": False}
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
     return textwrap.fill(value, WIDTH, initial_indent=start, subsequent_indent=" " * 25, **whole)
 
 

@@ -54,7 +54,8 @@ class Lease(SchedulerPlugin):
     async def _end(self, scheduler: Any) -> None:
         async with self._lock:
             if not self._clients and self.name in scheduler.worker_plugins:
-                with suppress(OSError):
+                # A worker that is closing has dropped its plugins already.
+                with suppress(OSError, KeyError):
                     await scheduler.unregister_worker_plugin(None, self.name)
             if not self._clients and scheduler.plugins.get(self.name) is self:
                 scheduler.remove_plugin(self.name)

@@ -7,14 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from daskisdf.basis.density import Density
-from daskisdf.basis.grid import smallest_grid
 from daskisdf.basis.kpoints import KPoints
-from daskisdf.basis.wavefunctions import Wavefunctions
 from daskisdf.errors import ConvergenceError
 from daskisdf.exchange.exchange import Exchange
 from daskisdf.functionals import semilocal_settings
-from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.hamiltonian.operator import Operator
 from daskisdf.parallel.execution import evaluate, one_blas_thread
 from daskisdf.parallel.workers import using_threads
@@ -23,19 +19,17 @@ from daskisdf.pseudo import PseudoSource, find_sources
 from daskisdf.scf.calculation import Calculation, Converged
 from daskisdf.scf.degeneracy import BrokenSymmetryError
 from daskisdf.scf.extrapolation import Frame, History
-from daskisdf.scf.guess import Guess, atomic_density, atomic_guess
-from daskisdf.scf.loop import Iteration
+from daskisdf.scf.guess import atomic_guess
 from daskisdf.scf.monitor import Monitor, StalledError
-from daskisdf.scf.outcome import occupation_warning, pulay_warning, result_of, with_stress
+from daskisdf.scf.outcome import result_of, with_stress
 from daskisdf.scf.result import Result
 from daskisdf.scf.setup import Setup
 from daskisdf.scf.sizes import Sizes, default_tolerance, mesh_of, plan, require_memory, saved_mesh
-from daskisdf.scf.stability import STABILITY, Check
+from daskisdf.scf.stability import Check, is_better
 from daskisdf.scf.start import Start
-from daskisdf.scf.vacuum import BoxWatch
+from daskisdf.scf.warnings import Warnings
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
-from daskisdf.units import HARTREE
 
 logger = logging.getLogger(__name__)
 
@@ -72,8 +66,7 @@ class BornOppenheimer:
         self._check: Check | None = None
         self._guide: BornOppenheimer | None = None
         self._running: Calculation | None = None
-        self._warned = self._warned_of_pulay = False
-        self._asked_symmetry, self._box = settings.symmetry, BoxWatch(settings.open_axes)
+        self._asked_symmetry, self._warnings = settings.symmetry, Warnings(settings.open_axes)
 
     def semilocal(self) -> "BornOppenheimer":
         """The surface of the inner force of multiple time steps."""
@@ -137,14 +130,16 @@ class BornOppenheimer:
         with using_threads(self.settings.threads), one_blas_thread():
             hamiltonian = setup.hamiltonian(structure, self._first_step).at(frame.psi.density())
             exchange = self._new_exchange(structure, timer)
-            return self._with_stress(result, hamiltonian, frame.psi, exchange)
+            result = with_stress(result, hamiltonian, frame.psi, exchange, self.settings.open_axes)
+        self._warnings.of_stress(result)
+        return result
 
     def snapshot(self, unfinished: bool = False) -> dict[str, Any]:
         """All that `restore` needs. With `unfinished`, an SCF that was interrupted counts too."""
         history, running = self.history, self._running
         if unfinished and running and (state := running.monitor.last):
             cold = bool(running.exchange) and not state.hamiltonian.ace
-            history = History((replace(self._frame(running.structure, state), cold=cold),))
+            history = History((replace(Frame.of(self.setup, running.structure, state), cold=cold),))
         choices = {f"exchange_{name}": value for name, value in self._exchange.items()}
         if len(symmetry := self.setup.basis.mesh.symmetry) > 1:
             choices["symmetry_rotations"] = symmetry.rotations
@@ -180,15 +175,11 @@ class BornOppenheimer:
 
     def _set_up(self, unstrained: np.ndarray, cell: np.ndarray, mesh: KPoints) -> None:
         """Take the plane waves of the cell `unstrained` at the points of `mesh`, in `cell`."""
-        setup, structure = self.setup, self._first.strained(unstrained)
+        setup = self.setup
         if (unstrained != self._unstrained).any() or mesh != setup.basis.mesh:
-            settings, cutoff = self.settings, setup.basis.density.cutoff
-            if settings.grid and np.less(settings.grid, smallest_grid(unstrained, cutoff)).any():
-                logger.warning("The cell has outgrown the grid that was set, and gets its own.")
-                settings = settings.replace(grid=None)
-            sizes = plan(structure, settings, self.sources, mesh)
-            require_memory(sizes)
-            setup = Setup(structure, settings, self.sources, sizes)
+            setup = Setup.planned(
+                self._first.strained(unstrained), self.settings, self.sources, mesh
+            )
         self.structure, self.setup = self._first.strained(cell), setup.strained(cell)
         self._running = None
 
@@ -236,15 +227,13 @@ class BornOppenheimer:
             check, doubt = check.after(calculation, converged.state, result, self._trajectory)
         if doubt and (lower := self._lower_from_cold(structure, result)):
             (calculation, converged, result), history, check = lower, History(), None
-        if not self._warned and (text := occupation_warning(calculation, converged, is_cold)):
-            logger.warning(text)
-            self._warned = True
-        self._box.check(structure, self.setup.charges, result.density)
+        self._warnings.of_scf(calculation, converged, result, is_cold)
         if stress:
             with calculation.monitor.timer("stress"):
                 parts = (converged.hamiltonian, converged.state.psi, calculation.exchange)
-                result = self._with_stress(result, *parts)
-        frame, state = self._frame(structure, converged.state), converged.state
+                result = with_stress(result, *parts, self.settings.open_axes)
+            self._warnings.of_stress(result)
+        frame, state = Frame.of(self.setup, structure, converged.state), converged.state
         # K psi holds the model's defect or not, so all frames must come from one inner loop.
         usual = state.mixed != bool(self.setup.sizes.past_steps)
         if self._trajectory and state.hamiltonian.ace and usual and not guide:
@@ -253,19 +242,6 @@ class BornOppenheimer:
         self.history = history.after(frame, guide)
         self._exchange = calculation.exchange.snapshot() if calculation.exchange else {}
         self._check, self._running = check or Check.at(structure), None
-        return result
-
-    def _with_stress(
-        self,
-        result: Result,
-        hamiltonian: Hamiltonian,
-        psi: Wavefunctions,
-        exchange: Exchange | None,
-    ) -> Result:
-        result = with_stress(result, hamiltonian, psi, exchange, self.settings.open_axes)
-        if not self._warned_of_pulay and (text := pulay_warning(result)):
-            logger.warning(text)
-            self._warned_of_pulay = True
         return result
 
     def _new_exchange(self, structure: Structure, timer: Timer) -> Exchange | None:
@@ -285,7 +261,9 @@ class BornOppenheimer:
             exchange = self._new_exchange(structure, monitor.timer)
             calculation = Calculation(setup, structure, exchange, monitor, self._first_step)
             self._running = calculation
-            converged = calculation.run(self._guess(structure, start))
+            converged = calculation.run(
+                start.guess(setup, structure) if start else atomic_guess(setup, structure)
+            )
             with monitor.timer("energy and forces"):
                 return calculation, converged, result_of(calculation, converged)
 
@@ -297,29 +275,4 @@ class BornOppenheimer:
         except ConvergenceError as error:
             logger.warning("This may not be the ground state, and a cold start failed. %s", error)
             return None
-        gain = warm.free_energy - cold[2].free_energy
-        if gain < (margin := STABILITY.lower * len(structure)):
-            # Of two states with one energy, the cold one has the moments that were asked for.
-            flipped = (
-                np.ptp(np.array([warm.atomic_moments, cold[2].atomic_moments]), 0).max()
-                > STABILITY.lost
-            )
-            return cold if flipped and gain > -margin else None
-        logger.warning(
-            "The last orbitals led to a state %.3g eV above that of a cold start. Going on from "
-            "the lower one: the electrons have changed their state.",
-            gain * HARTREE,
-        )
-        return cold
-
-    def _guess(self, structure: Structure, start: Frame | None) -> Guess:
-        if start is None:
-            return atomic_guess(self.setup, structure)
-        coefficients = start.deformation + atomic_density(self.setup, structure).coefficients
-        return Guess(
-            start.psi, Density(self.setup.basis.density, coefficients), start.cold, start.k_psi
-        )
-
-    def _frame(self, structure: Structure, state: Iteration) -> Frame:
-        free_atoms = atomic_density(self.setup, structure).coefficients
-        return Frame(structure.positions, state.psi, state.density.coefficients - free_atoms)
+        return cold if is_better(cold[2], warm) else None

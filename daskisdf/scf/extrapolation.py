@@ -13,12 +13,16 @@ import dask.array as da
 import numpy as np
 
 from daskisdf.basis.basis import Basis
+from daskisdf.basis.density import Density
 from daskisdf.basis.symmetry import in_plane_waves
 from daskisdf.basis.wavefunctions import Orbitals, Wavefunctions, load_functions
 from daskisdf.parallel.algebra import combine, overlap, with_precision
 from daskisdf.parallel.execution import Steps, evaluate_together
 from daskisdf.parallel.kernels import hermitian_part, inverse_cholesky, is_single
+from daskisdf.scf.guess import Guess, atomic_density
+from daskisdf.scf.loop import Iteration
 from daskisdf.scf.setup import Setup
+from daskisdf.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,11 @@ class Frame:
     k_psi: list[da.Array] | None = None
 
     @classmethod
+    def of(cls, setup: Setup, structure: Structure, state: Iteration) -> "Frame":
+        free_atoms = atomic_density(setup, structure).coefficients
+        return cls(structure.positions, state.psi, state.density.coefficients - free_atoms)
+
+    @classmethod
     def load(cls, setup: Setup, name: str, saved: Mapping[str, Any]) -> "Frame":
         psi = Wavefunctions.load(setup.basis, setup.sizes.bands, name, saved)
         positions, deformation = (
@@ -67,6 +76,11 @@ class Frame:
         }
         own |= {f"k_psi{n}": each for n, each in enumerate(self.k_psi or ())}
         return self.psi.saved(name) | {f"{name}_{key}": value for key, value in own.items()}
+
+    def guess(self, setup: Setup, structure: Structure) -> Guess:
+        """With the free atoms at the positions of `structure`."""
+        coefficients = self.deformation + atomic_density(setup, structure).coefficients
+        return Guess(self.psi, Density(setup.basis.density, coefficients), self.cold, self.k_psi)
 
     def unfolded(self, basis: Basis) -> "Frame":
         """The same under the group of another basis."""

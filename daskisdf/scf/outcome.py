@@ -10,16 +10,11 @@ from daskisdf.exchange.exchange import Exchange
 from daskisdf.hamiltonian.hamiltonian import Hamiltonian
 from daskisdf.hamiltonian.terms.kinetic import pulay_stress
 from daskisdf.scf.calculation import Calculation, Converged
-from daskisdf.scf.degeneracy import has_open_level
-from daskisdf.scf.gap import gap_of
 from daskisdf.scf.occupations import band_edges, middle_of_gap
 from daskisdf.scf.result import ExchangeReport, Result
 from daskisdf.scf.vacuum import vacuum_levels
-from daskisdf.units import GPA
 
-_EMPTY_ENOUGH = 1e-3
-_OVERLAP = 1e-5
-_LARGE_PULAY = 0.5 * GPA  # shrinks silicon by half a percent of its volume
+EMPTY_ENOUGH = 1e-3
 
 
 def result_of(calculation: Calculation, converged: Converged) -> Result:
@@ -98,37 +93,10 @@ def with_stress(
     return replace(result, stress=stress, pulay_stress=pulay_stress(psi))
 
 
-def pulay_warning(result: Result) -> str:
-    if (result.pulay_stress or 0) < _LARGE_PULAY:
-        return ""
-    return (
-        f"The cutoff leaves a Pulay stress of about {(result.pulay_stress or 0) / GPA:.2g} "
-        "GPa: the pressure is too low by that much, and a free cell ends too small. Raise ecut."
-    )
-
-
-def occupation_warning(calculation: Calculation, converged: Converged, cold: bool) -> str:
-    """What to say if the bands were too few, or the occupied ones may not be the best."""
-    state, psi, warnings = converged.state, converged.state.psi, []
-    if calculation.setup.settings.smearing:
-        if calculation.exchange and len(psi.basis.mesh.symmetry) > 1 and has_open_level(psi):
-            warnings.append(
-                "A degenerate level is partly filled. Exact exchange may split it into a lower "
-                "state of less symmetry, which needs symmetry=false."
-            )
-        if (top := abs(psi.occupations[:, psi.bands - 1]).max()) > _EMPTY_ENOUGH:
-            warnings.append(f"The highest band has an occupation of {top:.2g}. Raise bands.")
-    elif (
-        calculation.gap(state) if cold and state.mixed and not calculation.exchange else gap_of(psi)
-    ) < -_OVERLAP:
-        warnings.append("An empty band lies below an occupied one. A metal needs smearing.")
-    return " ".join(warnings)
-
-
 def _shared_level(
     eigenvalues: np.ndarray, occupations: np.ndarray, levels: tuple[float, ...]
 ) -> float:
     """One Fermi level for spins that have one each: in the gap of both, or else the higher."""
     top, bottom = band_edges(eigenvalues, occupations > 0.5)
-    whole = abs(occupations - occupations.round()).max() < _EMPTY_ENOUGH
+    whole = abs(occupations - occupations.round()).max() < EMPTY_ENOUGH
     return middle_of_gap(eigenvalues, occupations > 0.5) if whole and top < bottom else max(levels)

@@ -1,5 +1,6 @@
 """All of a calculation that stays as it is while the atoms move."""
 
+import logging
 from collections.abc import Mapping
 from functools import cached_property, partial
 
@@ -8,6 +9,8 @@ import numpy as np
 from daskisdf.basis.atomic import AtomicSum
 from daskisdf.basis.basis import Basis
 from daskisdf.basis.boundary import without_images
+from daskisdf.basis.grid import smallest_grid
+from daskisdf.basis.kpoints import KPoints
 from daskisdf.basis.planewaves import plane_waves_of
 from daskisdf.functionals import Functional, functional_for
 from daskisdf.functionals.dispersion import d3_model_for
@@ -23,9 +26,11 @@ from daskisdf.hamiltonian.terms.projectors import NonlocalPseudopotential
 from daskisdf.hamiltonian.terms.semilocal import Semilocal
 from daskisdf.pseudo import PseudoSource, parse
 from daskisdf.pseudo.atom import solve_atom
-from daskisdf.scf.sizes import Sizes
+from daskisdf.scf.sizes import Sizes, plan, require_memory
 from daskisdf.settings import Settings
 from daskisdf.structure import Structure
+
+logger = logging.getLogger(__name__)
 
 
 class Setup:
@@ -52,6 +57,22 @@ class Setup:
         self._potentials = AtomicSum(pw, {symbol: pseudo.local for symbol, pseudo in pseudos})
         cores = {symbol: pseudo.core_density for symbol, pseudo in pseudos if pseudo.has_core}
         self._cores = AtomicSum(pw, cores) if cores else None
+
+    @classmethod
+    def planned(
+        cls,
+        structure: Structure,
+        settings: Settings,
+        sources: Mapping[str, PseudoSource],
+        mesh: KPoints,
+    ) -> "Setup":
+        """For a run that goes on in another cell, or at other irreducible points."""
+        cutoff = settings.density_cutoff or 4 * settings.ecut
+        if settings.grid and np.less(settings.grid, smallest_grid(structure.cell, cutoff)).any():
+            logger.warning("The cell has outgrown the grid that was set, and gets its own.")
+            settings = settings.replace(grid=None)
+        require_memory(sizes := plan(structure, settings, sources, mesh))
+        return cls(structure, settings, sources, sizes)
 
     def strained(self, cell: np.ndarray) -> "Setup":
         """With the same Miller indices in another `cell`."""

@@ -4,6 +4,7 @@ That happens when an empty orbital has crossed an occupied one, or when moments 
 would form again. Neither shows in the SCF's own error.
 """
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,9 @@ from daskisdf.scf.gap import GAP
 from daskisdf.scf.loop import Iteration
 from daskisdf.scf.result import Result
 from daskisdf.structure import Structure
+from daskisdf.units import HARTREE
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -83,3 +87,18 @@ class Check:
             return Check(positions, 0.0, gap), True
         cleared = self.cleared_gap if dynamics or gap < GAP.closed else 1.0
         return Check(positions, gap / STABILITY.gap_slope, cleared), False
+
+
+def is_better(cold: Result, warm: Result) -> bool:
+    """Whether to go on from the state that a cold start has found."""
+    gain = warm.free_energy - cold.free_energy
+    if gain < (margin := STABILITY.lower * len(warm.forces)):
+        # Of two states with one energy, the cold one has the moments that were asked for.
+        flip = np.ptp(np.array([warm.atomic_moments, cold.atomic_moments]), 0).max()
+        return bool(flip > STABILITY.lost and gain > -margin)
+    logger.warning(
+        "The last orbitals led to a state %.3g eV above that of a cold start. Going on from "
+        "the lower one: the electrons have changed their state.",
+        gain * HARTREE,
+    )
+    return True

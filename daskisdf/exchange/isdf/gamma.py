@@ -110,8 +110,8 @@ class GammaFit:
             holes = map_blocks(
                 "quasi-density", isdf.hole, *arguments, rows=tile.shape[1], dtype=dtype
             )
-            arguments = (from_grid(holes, self._pw, self._rows), self._vectors, samples, sources, n)
-            parts = map_blocks("exchange-stress", _tile_spectrum, *arguments, rows=1)
+            rest = (from_grid(holes, self._pw, self._rows), self._vectors, samples, sources, n)
+            parts = map_blocks("exchange-stress", _tile_spectrum, *rest, rows=1)
             total += np.hstack(evaluate(blocks(parts)))[0]
         return total
 

@@ -105,8 +105,8 @@ class LocalGammaFit(GammaFit):
                     "quasi-density", spectrum.robust_holes, *shared, *rest, rows=len(points)
                 ),
             )
-            arguments = (spectrum.summed_products, *map(by_band, both), self._pw)
-            total += evaluate(sum_blocks("exchange-stress", *arguments))
+            arguments = (*map(by_band, both), self._pw)
+            total += evaluate(sum_blocks("exchange-stress", spectrum.summed_products, *arguments))
         return total
 
     def _energy_by_distance(self, kernel: Delayed) -> np.ndarray:

@@ -95,8 +95,7 @@ _LACKING: dict[str, dict[str, bool | float | str]] = {
     "non-collinear spin": {"noncolin": False, "lspinorb": False},
     "constraints on spin": {"constrained_magnetization": "none", "b_field": 0.0},
     "DFT+U": {"lda_plus_u": False, "dmft": False}
-    | {f"hubbard_{name}": 0.0 for name in ("u", "v", "j", "j0", "alpha", "beta")}
-    | {"hubbard_u_back": 0.0, "hubbard_alpha_back": 0.0},
+    | {f"hubbard_{x}": 0.0 for x in ("u", "v", "j", "j0", "alpha", "beta", "u_back", "alpha_back")},
     "dispersion other than standard D2 and D3": dict.fromkeys(["ts_vdw", "mbd_vdw", "xdm"], False)
     | {"london_rcut": 200.0, "london_c6": -1.0, "london_rvdw": -1.0},
     "modified kinetic energy": {"qcutz": 0.0},

@@ -105,7 +105,7 @@ def _labels(kinds: list[tuple[str, float, float]]) -> dict[tuple[str, float, flo
 
 def _electrons(settings: Settings, exchange: Mapping[str, Any] | None) -> dict[str, Any]:
     """Keywords of &system, in Ry. `exchange` is how the run computed it, in eV."""
-    values = {
+    values: dict[str, Any] = {
         "ecutwfc": 2 * settings.ecut,
         "ecutrho": settings.density_cutoff and 2 * settings.density_cutoff,
         **dict(zip(("nr1", "nr2", "nr3"), settings.grid or (), strict=False)),
