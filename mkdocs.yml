@@ -28,15 +28,15 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Getting started:
+  - Tutorials:
       - first-calculation.md
       - coming-from.md
-  - Guides:
+  - How to:
       - convergence.md
-      - functionals.md
       - accuracy.md
       - kpoints-and-spin.md
       - boundaries.md
+      - relaxation.md
       - dynamics.md
       - analysis.md
       - labelling.md
@@ -48,12 +48,12 @@ nav:
       - settings.md
       - input-files.md
       - pseudopotentials.md
+      - functionals.md
       - store.md
-  - Measurements:
+  - Method and measurements:
+      - method.md
       - validation.md
       - performance.md
       - scaling.md
       - paper.md
-  - Inside:
-      - method.md
       - code-map.md

@@ -67,10 +67,10 @@ class Semilocal(DensityTerm):
         waves = pw.as_complex(density.coefficients + self._core)[:, None] * self._derivatives
         fields = pw.to_grid(pw.from_complex(waves).reshape(-1, pw.size))
         fields = fields.reshape(spins, -1, pw.points)
-        parts = self._functional.parts
+        parts, kernel = self._functional.parts, _with_ripples if self._cores else _at_points
         pieces = evaluate(
             [
-                defer("semilocal", _at_points, share("density", fields[..., span]), parts)
+                defer("semilocal", kernel, share("density", fields[..., span]), parts)
                 for span in self._spans
             ]
         )
@@ -83,6 +83,23 @@ class Semilocal(DensityTerm):
         terms = waves.reshape(-1, *self._derivatives.shape) * self._derivatives.conj()
         # The grid need not have the crystal's symmetry.
         return self._symmetry.of_fields(pw, pw.from_complex(terms.sum(axis=1)))
+
+
+def _with_ripples(fields: np.ndarray, parts: tuple[Part, ...]) -> tuple[float, np.ndarray]:
+    """`_at_points`, continued to negative densities as in pw.x: e(n) = -e(-n).
+
+    The cutoff leaves a core density with ripples of both signs all through a vacuum. Their energies
+    then cancel, where those of the crests alone would grow with the box.
+    """
+    negative = fields[:, 0].sum(axis=0) < 0
+    if not negative.any():
+        return _at_points(fields, parts)
+    response, mirrored = np.empty_like(fields), -fields[..., negative]
+    energy, response[..., ~negative] = _at_points(fields[..., ~negative], parts)
+    if len(fields) == 2:  # with spin pw.x keeps the local part alone, and that unscreened
+        mirrored[:, 1:], parts = 0, tuple(part for part in parts if not part.omega)
+    troughs, response[..., negative] = _at_points(mirrored, parts)
+    return energy - troughs, response
 
 
 def _at_points(fields: np.ndarray, parts: tuple[Part, ...]) -> tuple[float, np.ndarray]:
