@@ -25,6 +25,7 @@ from daskisdf.functionals.vacuum import (
     Kernel,
     Thresholds,
     outside_vacuum,
+    with_limited_gradient,
 )
 from daskisdf.functionals.wpbeh import evaluate_smoothly
 
@@ -76,6 +77,8 @@ def _polarized(
             total += weight * values
     # Exchange does not couple the spins: E[up, down] = (E[2 up] + E[2 down]) / 2.
     thresholds = _suited(SPIN_EXCHANGE, parts)
+    if _has_becke(parts):
+        exchange = partial(with_limited_gradient, exchange)
     for spin in range(2):
         energy, vrho, vsigma = outside_vacuum(
             exchange, thresholds, 2 * density_sr[spin, None], 4 * sigma_xr[2 * spin, None]
@@ -86,11 +89,14 @@ def _polarized(
     return energy_r, vrho_sr, vsigma_xr
 
 
+def _has_becke(parts: tuple[Part, ...]) -> bool:
+    return any(part.libxc_id == BECKE_88 for part in parts)
+
+
 def _suited(thresholds: Thresholds, parts: tuple[Part, ...]) -> Thresholds:
     # Becke's correction goes with the gradient and not the density, so the derivative of its fade
     # is a spike that slows the SCF. pw.x has none.
-    is_becke = any(part.libxc_id == BECKE_88 for part in parts)
-    return replace(thresholds, differentiated=False) if is_becke else thresholds
+    return replace(thresholds, differentiated=False) if _has_becke(parts) else thresholds
 
 
 def _kernel(parts: tuple[Part, ...], tabulated: bool) -> Kernel:

@@ -14,6 +14,8 @@ from daskisdf.functionals.libxc import Derivatives
 
 VACUUM = 1e-10  # up to this density there is neither energy nor potential
 FADE = 1.5  # the correction is gone this factor below a threshold, and whole this factor above
+# k in 1/bohr is well above the decay of any bound density. Above n0 the limit soon has no effect.
+_STEEPEST, _THIN = 20.0, 1e-6
 
 Kernel = Callable[[np.ndarray, np.ndarray], Derivatives]
 
@@ -49,6 +51,22 @@ def outside_vacuum(
     for result, value in zip(results, values, strict=True):
         result[..., index] = value
     return results
+
+
+def with_limited_gradient(
+    kernel: Kernel, density_sr: np.ndarray, sigma_xr: np.ndarray
+) -> Derivatives:
+    """The `kernel` of one density, whose gradient levels off at k n (1 + n / n0).
+
+    Where a mixed density crosses zero, Becke's potential goes as -|grad n| / n, and binds states.
+    """
+    thickness = density_sr / _THIN
+    excess = (sigma_xr / (_STEEPEST * density_sr * (1 + thickness)) ** 2) ** 2
+    share = 1 / np.sqrt(1 + excess)
+    energy_r, vrho_sr, vsigma_xr = kernel(density_sr, share * sigma_xr)
+    limit_slope = (1 + 2 * thickness) / (density_sr * (1 + thickness))  # of its logarithm
+    vrho_sr = vrho_sr + 2 * vsigma_xr * sigma_xr * excess * share**3 * limit_slope
+    return energy_r, vrho_sr, vsigma_xr * share**3
 
 
 def _faded(

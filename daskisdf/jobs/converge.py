@@ -120,10 +120,10 @@ class _Scanner:
             meshes = ladders.meshes(structure, self._axes, parameters.max_kpts)
             witnesses = SCAN.metal_witnesses if asked.smearing else SCAN.witnesses
             scans.append(self._scan("kpts", witnesses, ((ecut, mesh) for mesh in meshes)))
-        choice = scans[-1].choice
-        recommended = choice and {"ecut": choice.ecut, "kpts": choice.kpts}
-        if recommended and parameters.scan != "both":
-            recommended = {parameters.scan: recommended[parameters.scan]}
+        recommended = None
+        if choice := scans[-1].choice:
+            names = ["ecut", "kpts"] if parameters.scan == "both" else [parameters.scan]
+            recommended = {name: getattr(choice, name) for name in names}
         return Study(self._settings.xc, scans, recommended, self._notes(scans), self._refusal)
 
     def _for_scanning(self, asked: Settings) -> Settings:
@@ -171,7 +171,7 @@ class _Scanner:
         structure, settings = self._structure, self._settings.replace(ecut=ecut, kpts=kpts)
         may_be_metal = self._axes.any() and not settings.smearing
         surface = BornOppenheimer(structure, settings, sources=self._sources)
-        no_gap = _Metal(f"On the mesh {'x'.join(map(str, kpts))} there is no gap")
+        no_gap = _Metal(f"On the mesh {'x'.join(map(str, kpts))} {settings.xc} has no gap")
         try:
             result = surface.evaluate(structure.positions, stress=bool(self._axes.any()))
         except ConvergenceError as error:
@@ -214,8 +214,8 @@ def _values(result: Result) -> dict[str, np.ndarray | float]:
     if result.stress is not None:
         values["stress"] = result.stress
     # The gap over the whole mesh would jump with the points that each mesh happens to have.
-    at_gamma = ~result.kpoints.any(axis=1)
-    if at_gamma.any() and result.band_edges and GAP.closed < _gap(result, slice(None)) < math.inf:
+    at_gamma = np.flatnonzero(~result.kpoints.any(axis=1))
+    if len(at_gamma) and result.band_edges and GAP.closed < _gap(result, slice(None)) < math.inf:
         values["gap"] = _gap(result, at_gamma)
     return values
 

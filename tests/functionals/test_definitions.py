@@ -72,6 +72,21 @@ def test_lyp_is_smooth_where_one_spin_has_a_gradient_and_no_density():
         assert np.ptp(values, axis=1).max() < 1e-3 * abs(values).max()
 
 
+def test_beckes_potential_has_no_well_where_a_spins_density_crosses_zero():
+    density = np.tile(np.geomspace(1e-9, 1e-5, 20), (2, 1))
+    sigma, becke = np.full((3, 20), 1e-10), (Part(106),)
+    _, vrho, vsigma = evaluate(becke, density, sigma)
+    assert vrho.min() > -1  # it falls as -1 / density if the gradient is not limited
+
+    def slope(by_density, by_sigma):
+        steps = (by_density * density, by_sigma * sigma)
+        ends = [evaluate(becke, density + x * steps[0], sigma + x * steps[1])[0] for x in (1, -1)]
+        return (ends[0] - ends[1]) / 2e-4
+
+    assert_allclose(slope(1e-4, 0), (vrho * density).sum(axis=0), rtol=1e-6)
+    assert_allclose(slope(0, 1e-4), (vsigma * sigma).sum(axis=0), rtol=1e-6, atol=1e-18)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cutoff is too low")
 def test_blyp_converges_for_a_radical_in_a_box():

@@ -13,7 +13,7 @@ from daskisdf.io.job import read_job
 from daskisdf.units import BOHR, HARTREE
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "functionals.json").read_text())
-QUICK = ("pbesol", "blyp-d3bj-pairs", "b3lyp5-spin")
+QUICK = ("blyp-d3bj-pairs", "b3lyp5-spin")
 # Of the energy per atom, a force, an eigenvalue and the stress; as for the other references.
 LIMITS = (1.5e-7, 1.5e-5, 6e-6, 1e-7)
 

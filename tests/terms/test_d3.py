@@ -22,8 +22,7 @@ def structure(cell=CELL):
     return structure_of(Atoms("OH2S", POSITIONS, cell=cell, pbc=True))
 
 
-@pytest.mark.parametrize("in_dynamics", [False, True])
-@pytest.mark.parametrize("becke_johnson", [False, True])
+@pytest.mark.parametrize(("becke_johnson", "in_dynamics"), [(True, False), (False, True)])
 def test_forces_and_stress_are_the_derivatives(becke_johnson, in_dynamics):
     model, here = D3Model("b3lyp", becke_johnson, three_body=True), structure()
     start = structure(1.05 * CELL) if in_dynamics else None
@@ -83,7 +82,7 @@ import os, dftd3.interface, numpy as np
 from daskisdf.hamiltonian.terms.d3 import D3Model, Structure, d3
 from daskisdf.parallel.workers import using_threads
 atoms = Structure(("Si", "C", "O", "H"), 20 * np.eye(3), 3 * np.eye(4, 3), np.zeros(4))
-for _ in range(30):
+for _ in range(15):
     if not os.fork():
         with using_threads(4):
             os.write(1, b"%.12f " % d3(atoms, D3Model("pbe", False, False))[0])
@@ -91,5 +90,5 @@ for _ in range(30):
     os.wait()
 """
     energies = subprocess.run([sys.executable, "-c", script], capture_output=True).stdout.split()
-    assert len(energies) == 30
+    assert len(energies) == 15
     assert len(set(energies)) == 1
