@@ -43,7 +43,7 @@ def main() -> None:
         print(
             f"{name}: a = {(4 * end.atoms.get_volume()) ** (1 / 3):.4f} angstrom at "
             f"{end.last.pressure / GPA:.3f} GPa, Pulay stress {end.result.pulay_stress / GPA:.2f} "
-            f"GPa, {end.last.step + 1} SCFs of {given.xc}, {time.process_time() - began:.0f} s of CPU",
+            f"GPa, {end.last.step + 1} SCFs of {given.xc}, {time.process_time() - began:.0f} s",
             flush=True,
         )
 

@@ -12,6 +12,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from daskisdf.errors import InputError
+from daskisdf.jobs.bonds import Tensions
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.parameters import RelaxParameters
 from daskisdf.jobs.procedure import largest
@@ -40,7 +41,8 @@ class Positions:
 
     def __init__(self, job: Job, parameters: RelaxParameters) -> None:
         self._freedom, self._parameters = job.freedom, parameters
-        self.start = job.structure.positions
+        self._structure = job.structure
+        self.start, self.atoms = self._structure.positions, len(self._structure)
 
     def geometry(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The positions, and the cell if it moves."""
@@ -52,6 +54,11 @@ class Positions:
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The part of a step or of forces that no constraint forbids."""
         return self._freedom.project(vectors)
+
+    def tensions(self, point: Point) -> Tensions:
+        """The forces on the atoms as tensions, in the starting cell."""
+        structure = self._structure.moved_to(point.coordinates[: self.atoms])
+        return Tensions(structure, point.forces[: self.atoms], self._freedom)
 
     def length(self, step: np.ndarray) -> float:
         """The longest move in a step, in bohr."""

@@ -1,10 +1,10 @@
 """The semilocal surface, corrected to have the hybrid's forces and stress at its last point x0.
 
-    E(x) = E_semilocal(x) - c . (x - x0) + (x - x0) . B (x - x0) / 2
+    E(x) = E_semilocal(x) - c . (x - x0) + T(x) + (x - x0) . B (x - x0) / 2
 
-c is the hybrid's force less the semilocal one. B, the difference of their Hessians, is learnt from
-the earlier c by Powell's symmetric Broyden update. The next hybrid step is at the minimum of E
-within a trust radius.
+c is the hybrid's force less the semilocal one, and T makes it turn with the bonds. B, what else
+their Hessians differ by, is learnt from the earlier c by Powell's symmetric Broyden update. The
+next hybrid step is at the minimum of E within a trust radius.
 """
 
 import logging
@@ -26,7 +26,8 @@ logger = logging.getLogger(__name__)
 class CorrectionOptions:
     radius: float = 1.2  # bohr; after a longer move the hybrid would lose its warm start
     reduction: float = 0.02  # of the forces at x0: the correction itself is no better than this
-    tightest: float = 0.3  # of fmax and smax, which leaves room for the error of the correction
+    tightest: float = 0.5  # of fmax and smax, which leaves room for the error of the correction
+    enough: int = 3  # points within fmax, after which a flat valley is followed no further
     softest: float = 0.1  # Ha/bohr^2, for the first Hessian: bonds stay stable under such steps
     patience: int = 8  # steps without a lower energy, after which the surface is taken to be rough
     secants: int = 6  # older corrections are from too far away
@@ -88,7 +89,10 @@ class CorrectedSurface:
         lowest = int(np.argmin([each.energy for each in path]))
         steps, last = len(path) - 1, path[-1]
         goal = max(CORRECTION.tightest, CORRECTION.reduction * self._space.excess(hybrid.forces))
-        if steps and self._space.excess(last.forces) < goal:
+        excesses = [self._space.excess(each.forces) for each in path[1:]]
+        if sum(each < 1 for each in excesses) >= CORRECTION.enough:
+            goal = max(goal, 1)
+        if steps and excesses[-1] < goal:
             return last.coordinates, True
         is_far = (
             self._space.length(last.coordinates - hybrid.coordinates) > 0.99 * self._trust.radius
@@ -160,9 +164,12 @@ class CorrectedSurface:
         """Make B, the path on the corrected surface and a new optimiser."""
         # B is the sum of u v^T + v u^T over these pairs.
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        if self._corrections:
+            self._tensions = self._space.tensions(self._corrections[-1])
         for old, new in pairwise(self._corrections):
             move = new.coordinates - old.coordinates
-            missed = old.forces - new.forces - self._curvature(move)
+            turned = self._turning(old)[1] - self._turning(new)[1]
+            missed = old.forces - new.forces - turned - self._curvature(move)
             dual = move / np.vdot(move, move)
             self._pairs.append((missed - np.vdot(missed, move) * dual / 2, dual))
         self._path = [self._corrected(each) for each in self._semilocal if self._corrections]
@@ -183,12 +190,20 @@ class CorrectedSurface:
         terms = (u * np.vdot(v, move) + v * np.vdot(u, move) for u, v in self._pairs)
         return sum(terms, np.zeros_like(move))
 
+    def _turning(self, point: Point) -> tuple[float, np.ndarray]:
+        """T and its forces."""
+        move = point.coordinates - self._corrections[-1].coordinates
+        forces, atoms = np.zeros_like(move), self._space.atoms
+        energy, forces[:atoms] = self._tensions.beyond_first_order(move[:atoms])
+        return energy, self._space.project(forces)
+
     def _corrected(self, point: Point) -> Point:
         correction = self._corrections[-1]
         move = point.coordinates - correction.coordinates
-        curvature = self._curvature(move)
-        energy = point.energy - np.vdot(correction.forces - curvature / 2, move)
-        return Point(point.coordinates, point.forces + correction.forces - curvature, float(energy))
+        curvature, (turning, turned) = self._curvature(move), self._turning(point)
+        energy = point.energy + turning - np.vdot(correction.forces - curvature / 2, move)
+        forces = point.forces + correction.forces + turned - curvature
+        return Point(point.coordinates, forces, float(energy))
 
     def _next_point(self, origin: np.ndarray) -> np.ndarray:
         space = self._space

@@ -18,7 +18,7 @@ from daskisdf.jobs.corrected import CorrectedSurface
 from daskisdf.jobs.job import Job
 from daskisdf.jobs.parameters import RelaxParameters
 from daskisdf.jobs.procedure import FINISHED, UNCONVERGED, UNFINISHED, Procedure, finite
-from daskisdf.jobs.search import LONGEST_STEP, Search, loaded_path, saved_path
+from daskisdf.jobs.search import LONGEST_STEP, Point, Search, loaded_path, saved_path
 from daskisdf.progress import Observer
 from daskisdf.scf.result import Result
 from daskisdf.units import BOHR, GPA, HARTREE
@@ -50,8 +50,7 @@ class Relaxation(Procedure):
         super().__init__(job, state)
         parameters = self._parameters = cast(RelaxParameters, job.parameters)
         self._space = (PositionsAndCell if parameters.relax_cell else Positions)(job, parameters)
-        self._path = loaded_path(self._stored.get("path", {}))
-        self._search = Search(parameters.optimizer, len(self._space.start))
+        self._restart(loaded_path(self._stored.get("path", {})))
         self._basis = _Basis(**self._stored.get("basis", {}))
         self._corrected: CorrectedSurface | None = None
         # A run goes on as it began, and those of earlier releases began without the correction.
@@ -93,10 +92,13 @@ class Relaxation(Procedure):
             return self._take_step(last.coordinates, renew=True)
         if self._corrected and (proposal := self._corrected.proposal(last, self.step)):
             coordinates, is_hybrid = proposal
-            if is_hybrid:
-                return self._take_step(coordinates, renew=self._parameters.relax_cell)
-            self._explore(self._corrected, coordinates)
-            return None
+            if not is_hybrid:
+                self._explore(self._corrected, coordinates)
+                return None
+            frame = self._take_step(coordinates, renew=self._parameters.relax_cell)
+            # Such a move is too long to tell the plain optimiser anything of the Hessian.
+            self._restart(self._path[-1:])
+            return frame
         step = self._space.project(self._search.step(self._path))
         if self._parameters.relax_cell:
             step = self._space.shortened(step, LONGEST_STEP)
@@ -155,13 +157,15 @@ class Relaxation(Procedure):
         if self._path and self._path[-1].is_at(coordinates):
             # The new basis adds much the same forces everywhere, so the Hessian is kept.
             shift = point.forces - self._path[-1].forces
-            self._path = [*(replace(x, forces=x.forces + shift) for x in self._path[:-1]), point]
-            self._search = Search(self._parameters.optimizer, len(coordinates))
+            self._restart([*(replace(x, forces=x.forces + shift) for x in self._path[:-1]), point])
             self._judge_basis()
         else:
             self._path.append(point)
         self._describe_step(largest_force=self._space.residuals(point, result)[0])
         return self._frame(positions)
+
+    def _restart(self, path: list[Point]) -> None:
+        self._path, self._search = path, Search(self._parameters.optimizer, len(self._space.start))
 
     def _judge_basis(self) -> None:
         basis, excess = self._basis, self._excess

@@ -4,12 +4,17 @@ import classical
 import numpy as np
 import pytest
 from ase import units
+from ase.build import molecule
 from ase.constraints import FixAtoms, FixScaled
 from classical import Crystal, assert_same_frames, frames, periodic_morse, resume, sending
 from scipy.optimize import minimize_scalar
+from scipy.spatial.transform import Rotation
 
 from daskisdf import jobs
+from daskisdf.dynamics.constraints import Freedom
 from daskisdf.errors import ConvergenceError, InputError
+from daskisdf.io.atoms import structure_of
+from daskisdf.jobs.bonds import Tensions
 from daskisdf.jobs.parameters import RelaxParameters
 from daskisdf.progress import ScfProgress, StepProgress
 from daskisdf.units import GPA
@@ -193,6 +198,17 @@ def test_the_corrected_surface_needs_a_third_of_the_hybrid_steps():
     np.testing.assert_allclose(fast.atoms.positions, plain.atoms.positions, atol=1e-3)
     assert fast.result.functional == "hybrid"
     assert [x.step for x in seen if isinstance(x, StepProgress)] == [*range(fast.last.step + 1)]
+
+
+def test_the_correction_turns_with_a_molecule():
+    water = molecule("H2O", vacuum=6, pbc=True)
+    structure, freedom = structure_of(water), Freedom.of(np.eye(3), *np.zeros((2, 3, 3)))
+    forces = classical.morse(structure.positions)[1]
+    tensions, turn = Tensions(structure, forces, freedom), Rotation.from_rotvec([0.5, 0.3, -0.4])
+    move = turn.apply(structure.positions) - structure.positions
+    energy, turned = tensions.beyond_first_order(move)
+    np.testing.assert_allclose(forces + turned, turn.apply(forces), atol=0.01 * abs(forces).max())
+    assert energy == pytest.approx(np.vdot(forces, move), rel=0.01)
 
 
 class Soft(Crystal):
