@@ -196,13 +196,10 @@ def _evaluate(engine: "BornOppenheimer", positions: np.ndarray, cell: np.ndarray
 @contextmanager
 def _without_warnings() -> Iterator[None]:
     """What the semilocal electrons do is no part of the result, and would be taken for it."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return record.levelno != logging.WARNING
-
-    source = logging.getLogger("daskisdf.scf.born_oppenheimer")
-    source.addFilter(keep)
+    source = logging.getLogger("daskisdf.scf")
+    level = source.level
+    source.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        source.removeFilter(keep)
+        source.setLevel(level)
