@@ -25,7 +25,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("crystals", nargs="*", default=list(CRYSTALS))
     parser.add_argument("--xc", default="HSE06")
-    parser.add_argument("--kpts", type=int, default=6)
+    parser.add_argument("--kpts", type=int, default=8)
     parser.add_argument("--ecut")
     parser.add_argument("--threads", type=int)
     given = parser.parse_args()

@@ -144,7 +144,7 @@ def test_a_stopped_relaxation_ends_where_the_unbroken_one_does(store):
         return jobs.run_relax(H2, HYBRID, RelaxParameters(store=path), observer=observer)
 
     whole = relax(store.with_name("whole"))
-    assert not relax(store, after_step(1, sending())).finished
+    assert not relax(store, after_step(0, sending(), "semilocal")).finished
     np.testing.assert_allclose(resume(store).atoms.positions, whole.atoms.positions, atol=1e-10)
 
 

@@ -176,6 +176,7 @@ def test_the_stress_is_converged_in_the_final_cells_own_basis(use, store, semilo
     np.testing.assert_allclose(run.stress[-1, :3], np.diag(own) * units.Ha / units.Bohr**3)
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_a_stress_that_jumps_across_zero_is_not_called_converged(use, semilocal_steps):
     class Jumpy(Crystal):
