@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from daskisdf.basis.planewaves import PlaneWaves
-from daskisdf.exchange import ace, probes
+from daskisdf.exchange import ace, build, probes
 from daskisdf.exchange.isdf import gamma, sparse
 from daskisdf.exchange.isdf.local import _diagonal
 from daskisdf.hamiltonian import operator
 from daskisdf.isdf import local
 from daskisdf.parallel import algebra, collectives, execution, graph, kernels, layouts, threads
-from daskisdf.scf import minimizer, outer
+from daskisdf.scf import minimizer
 
 _FFT_OPERATION, _BYTE = 6, 5
 _ROWS_A_THREAD = 256
@@ -194,7 +194,7 @@ _RULES: dict[Any, Callable[..., Cost]] = {
     PlaneWaves.summed_squares: lambda pw, psi, _: _transforms(pw, psi, 1, blank((pw.points,))),
     # The Hamiltonian and the minimizer
     operator._apply: lambda psi, _, __, vectors, *___: _mixing(vectors or [psi[:1]], len(psi)),
-    outer._diagonals: lambda psi, _: Cost(result=blank((2, len(psi)))),
+    build._diagonals: lambda psi, _: Cost(result=blank((2, len(psi)))),
     ace._linear_coefficients: _linear_coefficients,
     ace._linear_trace: lambda matrix, *_: _cubic(matrix, 0.0),
     minimizer._gradient: lambda _, psi, __: _mixing([psi], len(psi)),

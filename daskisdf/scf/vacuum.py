@@ -8,7 +8,6 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import irfftn, rfftn
 
 from daskisdf.basis.boundary import Axes, heights, vacuum
 from daskisdf.basis.grid import squared_lengths
@@ -59,9 +58,9 @@ class Charges:
 
     def errors(self) -> tuple[float, float]:
         """What the truncation leaves in the energy and in an electron's mean potential, in Ha."""
-        kernel = self._kernel_error()
-        product = rfftn(self._net, kernel.shape) * rfftn(kernel)
-        potential = irfftn(product, kernel.shape)[tuple(map(slice, self._net.shape))]
+        kernel, axes = self._kernel_error(), (0, 1, 2)
+        product = np.fft.rfftn(self._net, kernel.shape, axes) * np.fft.rfftn(kernel)
+        potential = np.fft.irfftn(product, kernel.shape, axes)[tuple(map(slice, self._net.shape))]
         mean = np.vdot(self._electrons, abs(potential)) / self._electrons.sum()
         return abs(float(np.vdot(self._net, potential))) / 2, float(mean)
 

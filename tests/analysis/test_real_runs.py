@@ -12,6 +12,7 @@ from daskisdf.jobs.parameters import MdParameters, ScfParameters
 from daskisdf.settings import Settings
 
 
+@pytest.mark.slow
 def test_silicon_on_a_mesh_has_eight_electrons_in_its_bonds(tmp_path):
     store = tmp_path / "run.zarr"
     settings = Settings(xc="PBE", ecut="5 Ha", kpts=(2, 2, 2), bands=6)

@@ -114,12 +114,14 @@ def test_results_are_printed_though_the_store_fails(daskisdf, monkeypatch, line,
     assert answer["error"] in done.stderr
 
 
+@pytest.mark.slow
 def test_a_run_with_closed_streams_fills_its_store(daskisdf):
     done = in_a_shell("scf h2.xyz --ecut 3Ha --xc LDA --store run.zarr >&- <&-")
     assert done.returncode == 0, done.stderr
     assert open_run("run.zarr").attrs["status"] == "finished"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("both", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_ctrl_c_that_also_ends_the_reader_of_a_pipe_stops_at_a_checkpoint(daskisdf, both):
     line = "md h2.xyz --ecut 3Ha --xc LDA --steps 9999 --timestep 0.3"

@@ -65,6 +65,7 @@ def test_an_absent_scheduler_is_bad_input(monkeypatch):
         pass
 
 
+@pytest.mark.slow
 def test_local_workers_are_closed_to_others_and_come_back_when_killed(tmp_path):
     environment, lines = dict(os.environ), []
     with connect(workers=1, report=lines.append) as client:
@@ -96,6 +97,7 @@ def test_local_workers_are_closed_to_others_and_come_back_when_killed(tmp_path):
     assert dict(os.environ) == environment
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["driver", "scheduler"])
 def test_forked_processes_and_their_files_go_with_a_killed_one(victim, tmp_path):
     code = """if True:

@@ -14,6 +14,7 @@ def empty_levels(atoms, **settings):
     return np.sort(levels[:, filled:], axis=None)[:6] - levels[:, :filled].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

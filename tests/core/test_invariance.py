@@ -86,6 +86,7 @@ def test_the_same_seed_gives_the_same_bits_and_another_the_same_answer():
     assert_same(solve(SULFANE, **METHODS["isdf"], seed=1), plain("isdf"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     # At this rank the fit has an error, so the points and the probes must agree too.

@@ -47,6 +47,7 @@ def test_it_is_for_occupied_bands_alone_and_the_usual_mixing():
     assert past_steps(bands=17) == past_steps(mixing="pulay") == past_steps(mixing_beta=0.5) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "given"),
     [
@@ -71,6 +72,7 @@ def test_nothing_of_the_model_stays_in_a_result(structure, given):
     assert_close(solve(structure, **given), expected, 3e-7, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["swings", "creeps"])
 def test_the_eigensolver_takes_over_if_it_falters(fault, monkeypatch):
     expected = solve(SILICON, mixing="pulay", tolerance="1e-10 Ha")

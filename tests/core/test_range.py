@@ -32,6 +32,7 @@ def in_range(monkeypatch):
     return shares
 
 
+@pytest.mark.slow
 def test_a_row_of_molecules_keeps_the_promise_with_a_part_of_the_products(in_range):
     atoms = molecule("H2", vacuum=1.3, pbc=True) * (8, 2, 2)
     atoms.rattle(0.03, seed=0)

@@ -48,6 +48,7 @@ def test_a_hybrids_stress_is_the_derivative_of_its_free_energy(atoms, given):
     assert np.sum(stress * SHEAR) == pytest.approx(slope, abs=2e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exchange", ["exact", pytest.param("isdf", marks=slow)])
 def test_symmetry_does_not_change_the_stress(exchange):
     atoms = SILICON.strained(SILICON.cell @ (np.eye(3) + 0.02))

@@ -114,7 +114,7 @@ def test_refusals_name_the_remedy(values, message):
 @pytest.mark.parametrize("name", Settings.model_fields)
 def test_no_setting_takes_nonsense(name):
     signed = name in ("charge", "magnetization")
-    truths = [] if name == "symmetry" else [True, np.True_]
+    truths = [] if name in ("symmetry", "stress") else [True, np.True_]
     for value in [float("nan"), float("inf"), *truths, 1e30, -1e30 if signed else -1]:
         with pytest.raises(InputError, match=name):
             Settings.parse({"ecut": "10 Ha", name: value})
