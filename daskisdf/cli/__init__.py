@@ -14,7 +14,7 @@ from daskisdf import __version__
 # Each command's module, and its line in the help.
 _COMMANDS = {
     "scf": ("calculate", "Energy, forces and eigenvalues."),
-    "relax": ("calculate", "Relax the positions."),
+    "relax": ("calculate", "Relax the positions, and the cell if asked."),
     "md": ("calculate", "Molecular dynamics."),
     "run": ("calculate", "Whichever of these a job file or a pw.x input asks for."),
     "resume": ("calculate", "Continue a stored run."),

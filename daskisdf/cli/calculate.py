@@ -170,7 +170,9 @@ def _tell_of_unused_cores(terminal: Terminal) -> None:
 
 
 scf = _job_command("scf", "scf", f"Energy, forces and eigenvalues.\n\n{_FILE}")
-relax = _job_command("relax", "relax", f"Relax the positions.\n\n{_FILE} {_DEFAULT_STORE}")
+relax = _job_command(
+    "relax", "relax", f"Relax the positions, and the cell if asked.\n\n{_FILE} {_DEFAULT_STORE}"
+)
 md = _job_command("md", "md", f"Molecular dynamics.\n\n{_FILE} {_DEFAULT_STORE}")
 run = _job_command(
     "run", None, "Run what FILE, a job file or a pw.x input, asks for. Flags override what it says."

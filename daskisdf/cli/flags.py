@@ -103,6 +103,7 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         if (log := ctx.params.pop("log")) is not None:
+            ctx.meta["log"] = log
             ctx.obj.log_to(_log_file(log, ctx.params))
         try:
             return super().invoke(ctx)

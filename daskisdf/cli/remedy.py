@@ -17,7 +17,7 @@ def with_command(error: SettingsError, ctx: click.Context, name: str | None = No
     cause, aim, changes = error.args
     if not changes.keys() <= ctx.params.keys():
         return str(error)
-    values = ctx.params | changes
+    values = ctx.params | {"log": ctx.meta.get("log")} | changes
     arguments = [each for each in ctx.command.params if isinstance(each, click.Argument)]
     words = ["daskisdf", name or str(ctx.command.name)]
     words += [_as_path(path) for each in arguments if (path := values[each.name])]

@@ -1,7 +1,4 @@
-"""Norm-conserving UPF files, versions 1 and 2.
-
-Version 1 is no XML and version 2 often not well-formed, so sections are found by their tags.
-"""
+"""Norm-conserving UPF files, versions 1 and 2."""
 
 # ruff: noqa: E741
 
@@ -13,11 +10,21 @@ from scipy.special import erf
 
 from daskisdf.pseudo.potential import HIGHEST_L, ProjectorShell, Pseudopotential, PseudoSource
 from daskisdf.pseudo.radial import BesselTransform, simpson_weights
+from daskisdf.pseudo.upf_syntax import (
+    array,
+    floats,
+    header_of,
+    is_true,
+    leading,
+    number,
+    section,
+    sections,
+    without_comments,
+)
 
 RYDBERG = 0.5
 MESH_CUT = 10.0  # bohr; pw.x integrates no further, since the tails are numerical noise
 
-_ATTRIBUTES = r"""(?:"[^"]*"|'[^']*'|[^>"'])*"""
 # The l of each projector, r times each projector on the mesh, and their coupling D_ij in Ry.
 _Projectors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -32,42 +39,42 @@ def is_upf(text: str) -> bool:
 
 def element_of(text: str) -> str | None:
     try:
-        return _header(_without_comments(text))["element"].capitalize()
+        return header_of(without_comments(text))["element"].capitalize()
     except (ValueError, KeyError):
         return None
 
 
 def valence_and_functional(text: str) -> tuple[float, str]:
     """What the header says, whatever the kind of the file."""
-    header = _header(_without_comments(text))
-    return _number(header, "z_valence"), header.get("functional", "")
+    header = header_of(without_comments(text))
+    return number(header, "z_valence"), header.get("functional", "")
 
 
 def read_upf(source: PseudoSource) -> Pseudopotential:
     """The file's pseudopotential. A damaged or unsupported one raises ValueError with the cause."""
-    text = _without_comments(source.text)
-    header = _header(text)
+    text = without_comments(source.text)
+    header = header_of(text)
     _refuse_unsupported(header)
-    valence, size = _number(header, "z_valence"), int(_number(header, "mesh_size"))
-    r, dr = _array(text, "PP_R", size), _array(text, "PP_RAB", size)
+    valence, size = number(header, "z_valence"), int(number(header, "mesh_size"))
+    r, dr = array(text, "PP_R", size), array(text, "PP_RAB", size)
     if size < 5 or r[0] < 0 or (np.diff(r) <= 0).any():
         raise ValueError("its radial mesh does not increase")
     near = slice(min(int(np.searchsorted(r, MESH_CUT, "right")) + 1, size))
     weights = simpson_weights(dr[near])
-    r_times_v = r[near] * RYDBERG * _array(text, "PP_LOCAL", size)[near]
+    r_times_v = r[near] * RYDBERG * array(text, "PP_LOCAL", size)[near]
     if abs(r_times_v[-1] + valence) > 0.05:
         raise ValueError(f"its local potential does not end as that of a charge of {valence:g}")
     short_range = weights * r[near] * (r_times_v + valence * erf(r[near]))
     core = None
-    if _is_true(header, "core_correction"):
-        density = _array(text, "PP_NLCC", size)[near]
+    if is_true(header, "core_correction"):
+        density = array(text, "PP_NLCC", size)[near]
         core = BesselTransform(0, r[near], weights * r[near] ** 2 * density)
     shells: tuple[ProjectorShell, ...] = ()
-    if count := int(_number(header, "number_of_proj")):
+    if count := int(number(header, "number_of_proj")):
         read_projectors = _projectors_v1 if "version_1" in header else _projectors_v2
         projectors = read_projectors(text, count, size)
         j = _total_momenta(text, count)
-        if j.any() or _is_true(header, "has_so"):
+        if j.any() or is_true(header, "has_so"):
             projectors = _without_spin_orbit(j, *projectors)
         shells = _shells(r, dr, *projectors)
     return Pseudopotential(
@@ -88,17 +95,17 @@ def read_wavefunctions(text: str) -> list[tuple[str, BesselTransform]]:
 
     One of negative occupation is unbound, and left out. A pair j = l -+ 1/2 is averaged.
     """
-    text = _without_comments(text)
-    size = int(_number(_header(text), "mesh_size"))
-    r, dr = _array(text, "PP_R", size), _array(text, "PP_RAB", size)
+    text = without_comments(text)
+    size = int(number(header_of(text), "mesh_size"))
+    r, dr = array(text, "PP_R", size), array(text, "PP_RAB", size)
     near = slice(min(int(np.searchsorted(r, MESH_CUT, "right")) + 1, size))
     shells: dict[tuple[int, int], tuple[str, int, np.ndarray]] = {}
     taken: list[tuple[int, float]] = []
     for index, (entry, body) in enumerate(_wavefunction_entries(text)):
-        l, j, chi = int(_number(entry, "l")), _number(entry, "jchi"), _floats(body, "PP_PSWFC")
+        l, j, chi = int(number(entry, "l")), number(entry, "jchi"), floats(body, "PP_PSWFC")
         if len(chi) != size or not 0 <= l <= HIGHEST_L:
             raise ValueError(f"its wave function {index + 1} is incomplete, or beyond f")
-        if _number(entry, "occupation") >= 0 and (norm := simpson_weights(dr) @ chi**2) > 1e-8:
+        if number(entry, "occupation") >= 0 and (norm := simpson_weights(dr) @ chi**2) > 1e-8:
             key = l, taken.count((l, j))
             taken.append((l, j))
             part = chi / np.sqrt(norm) * ((2 * j + 1) / (4 * l + 2) if j else 1)
@@ -110,18 +117,16 @@ def read_wavefunctions(text: str) -> list[tuple[str, BesselTransform]]:
 def _wavefunction_entries(text: str) -> list[tuple[dict[str, str], str]]:
     """The attributes and numbers of each PP_CHI, into which version 1 is translated."""
     entries = []
-    if "version_1" in _header(text):
-        body, extra = (
-            "".join(x for _, x in _sections(text, t)) for t in ("PP_PSWFC", "PP_ADDINFO")
-        )
+    if "version_1" in header_of(text):
+        body, extra = ("".join(x for _, x in sections(text, t)) for t in ("PP_PSWFC", "PP_ADDINFO"))
         j = iter([row[3] for row in map(str.split, extra.splitlines()) if len(row) == 5])
         words = re.split(r"(?im)^\s*(\S+)\s+(\d)\s+(\S+)\s+wavefunction.*$", body)[1:]
         for label, l, count, values in zip(*(words[n::4] for n in range(4)), strict=True):
             entry = {"label": label, "l": l, "occupation": count, "jchi": next(j, "0")}
             entries.append((entry, values))
     for index in re.findall(r"(?i)<PP_CHI(\.\d+)", text):
-        entry, values = _section(text, f"PP_CHI{index}")
-        for relativistic, _ in _sections(text, f"PP_RELWFC{index}"):
+        entry, values = section(text, f"PP_CHI{index}")
+        for relativistic, _ in sections(text, f"PP_RELWFC{index}"):
             entry = relativistic | entry
         entries.append(({"label": "", "occupation": "0", "jchi": "0"} | entry, values))
     return entries
@@ -129,11 +134,11 @@ def _wavefunction_entries(text: str) -> list[tuple[dict[str, str], str]]:
 
 def _refuse_unsupported(header: dict[str, str]) -> None:
     kind = header.get("pseudo_type", "").upper()
-    if kind == "PAW" or _is_true(header, "is_paw"):
+    if kind == "PAW" or is_true(header, "is_paw"):
         raise AugmentedError("it is a PAW data set, which is not supported")
-    if kind in ("US", "USPP") or _is_true(header, "is_ultrasoft"):
+    if kind in ("US", "USPP") or is_true(header, "is_ultrasoft"):
         raise AugmentedError("it is ultrasoft, which is not supported")
-    if kind == "1/R" or _is_true(header, "is_coulomb"):
+    if kind == "1/R" or is_true(header, "is_coulomb"):
         raise ValueError("it is a bare Coulomb potential, which is not supported")
     if kind not in ("NC", "SL"):
         raise ValueError(f"its type is '{kind}', not norm-conserving (NC)")
@@ -141,11 +146,11 @@ def _refuse_unsupported(header: dict[str, str]) -> None:
 
 def _total_momenta(text: str, count: int) -> np.ndarray:
     """The j of each projector; none, or zeros, in a file without spin-orbit terms."""
-    rows = [row.split() for _, body in _sections(text, "PP_ADDINFO") for row in body.splitlines()]
+    rows = [row.split() for _, body in sections(text, "PP_ADDINFO") for row in body.splitlines()]
     words = [row[1] for row in rows if len(row) == 2]  # version 1 lists `l j`
     for index in range(1, count + 1):
-        words += [found.get("jjj", "") for found, _ in _sections(text, f"PP_RELBETA.{index}")]
-    return _floats(" ".join(words), "list of j")
+        words += [found.get("jjj", "") for found, _ in sections(text, f"PP_RELBETA.{index}")]
+    return floats(" ".join(words), "list of j")
 
 
 def _without_spin_orbit(
@@ -193,24 +198,24 @@ def _shells(
 
 def _projectors_v1(text: str, count: int, size: int) -> _Projectors:
     momenta, betas = [], []
-    for _, body in _sections(text, "PP_BETA"):
+    for _, body in sections(text, "PP_BETA"):
         lines = body.strip().splitlines()
         if len(lines) < 3:
             raise ValueError("a PP_BETA is incomplete")
-        l, reach = _leading(lines[0], 2, "PP_BETA")[1], _leading(lines[1], 1, "PP_BETA")[0]
+        l, reach = leading(lines[0], 2, "PP_BETA")[1], leading(lines[1], 1, "PP_BETA")[0]
         if reach < 3 or not (reach.is_integer() and l.is_integer()):
             raise ValueError("a PP_BETA does not give its angular momentum and its length")
         momenta.append(int(l))
-        betas.append(_leading(" ".join(lines[2:]), min(int(reach), size), "PP_BETA"))
+        betas.append(leading(" ".join(lines[2:]), min(int(reach), size), "PP_BETA"))
     if len(betas) != count:
         raise ValueError(f"it announces {count} projectors and holds {len(betas)}")
-    first, *entries = _section(text, "PP_DIJ")[1].strip().splitlines() or [""]
+    first, *entries = section(text, "PP_DIJ")[1].strip().splitlines() or [""]
     entries = [entry for entry in entries if entry.strip()]
-    if _leading(first, 1, "PP_DIJ")[0] != len(entries):
+    if leading(first, 1, "PP_DIJ")[0] != len(entries):
         raise ValueError("its PP_DIJ is incomplete")
     coupling = np.zeros((count, count))
     for entry in entries:
-        i, j, value = _leading(entry, 3, "PP_DIJ")
+        i, j, value = leading(entry, 3, "PP_DIJ")
         if not (1 <= i <= count and 1 <= j <= count):
             raise ValueError("its PP_DIJ names a projector that is not there")
         coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = value
@@ -221,14 +226,14 @@ def _projectors_v2(text: str, count: int, size: int) -> _Projectors:
     found = []
     for index in range(1, count + 1):
         tag = f"PP_BETA.{index}"
-        attributes, body = _section(text, tag)
-        reach = int(_number({"cutoff_radius_index": "0"} | attributes, "cutoff_radius_index"))
-        values = _floats(body, tag)
+        attributes, body = section(text, tag)
+        reach = int(number({"cutoff_radius_index": "0"} | attributes, "cutoff_radius_index"))
+        values = floats(body, tag)
         if len(values) not in (size, reach):
             raise ValueError(f"its {tag} holds {len(values)} numbers, not {size}")
-        found.append((int(_number(attributes, "angular_momentum")), values, reach or size))
+        found.append((int(number(attributes, "angular_momentum")), values, reach or size))
     momenta, betas, reaches = zip(*found, strict=True)
-    coupling = _array(text, "PP_DIJ", count * count).reshape(count, count)
+    coupling = array(text, "PP_DIJ", count * count).reshape(count, count)
     # pw.x integrates every projector as far as the one that reaches furthest.
     return np.array(momenta), _table(betas, min(max(reaches), size)), coupling
 
@@ -236,79 +241,3 @@ def _projectors_v2(text: str, count: int, size: int) -> _Projectors:
 def _table(rows: Sequence[np.ndarray], length: int) -> np.ndarray:
     """The rows, cut or filled with zeros to one length."""
     return np.array([np.pad(row, (0, length))[:length] for row in rows])
-
-
-def _header(text: str) -> dict[str, str]:
-    """The attributes of version 2, into which the lines of version 1 are translated."""
-    attributes, body = _section(text, "PP_HEADER")
-    if attributes:
-        return attributes
-    lines = [line for line in body.splitlines() if line.strip()]
-    if len(lines) < 11 or len(lines[10].split()) < 2:
-        raise ValueError("its PP_HEADER is incomplete")
-    rows = {"element": 1, "pseudo_type": 2, "core_correction": 3, "z_valence": 5, "mesh_size": 9}
-    return {key: lines[row].split()[0] for key, row in rows.items()} | {
-        "functional": " ".join(re.split("(?i)exchange", lines[4])[0].split()[:4]),
-        "number_of_proj": lines[10].split()[1],
-        "version_1": "T",
-    }
-
-
-def _without_comments(text: str) -> str:
-    return re.sub(r"(?is)<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text)
-
-
-def _sections(text: str, tag: str) -> list[tuple[dict[str, str], str]]:
-    name = re.escape(tag)
-    pattern = rf"(?is)<{name}(\s{_ATTRIBUTES}?)?(?:/>|>([^<]*)</{name}\s*>)"
-    pair = r"""(\w+)\s*=\s*(["'])(.*?)\2"""
-    return [
-        ({key.lower(): value.strip() for key, _, value in re.findall(pair, head, re.DOTALL)}, body)
-        for head, body in re.findall(pattern, text)
-    ]
-
-
-def _section(text: str, tag: str) -> tuple[dict[str, str], str]:
-    sections = _sections(text, tag)
-    if not sections:
-        raise ValueError(f"its {tag} is missing or cut short")
-    return sections[0]
-
-
-def _array(text: str, tag: str, size: int) -> np.ndarray:
-    values = _floats(_section(text, tag)[1], tag)
-    if len(values) != size:
-        raise ValueError(f"its {tag} holds {len(values)} numbers, not {size}")
-    return values
-
-
-def _leading(text: str, count: int, tag: str) -> np.ndarray:
-    values = _floats(" ".join(text.split()[:count]), tag)
-    if len(values) != count:
-        raise ValueError(f"its {tag} is incomplete")
-    return values
-
-
-def _floats(text: str, tag: str) -> np.ndarray:
-    # Fortran writes D for E, and leaves the letter out of an exponent of three digits.
-    text = re.sub(r"(?<=\d)(?=[-+]\d{3}(?![\d.]))", "e", text.lower().replace("d", "e"))
-    try:
-        values = np.array(text.replace(",", " ").split(), dtype=float)
-    except ValueError:
-        values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        raise ValueError(f"its {tag} holds something that is not a number")
-    return values
-
-
-def _number(attributes: dict[str, str], key: str) -> float:
-    if not attributes.get(key):
-        raise ValueError(f"it does not give {key}")
-    return float(_leading(attributes[key], 1, key)[0])
-
-
-def _is_true(attributes: dict[str, str], key: str) -> bool:
-    value = attributes.get(key, "F").strip(".").upper()
-    if not value.startswith(("T", "F")):
-        raise ValueError(f"its {key} is neither true nor false")
-    return value.startswith("T")
