@@ -214,7 +214,7 @@ def _cell(atoms: Atoms) -> Section:
         "  lengths {:.5f} {:.5f} {:.5f}, angles {:.3f} {:.3f} {:.3f}".format(*cell.cellpar())
     )
     lines.append(f"  volume {cell.volume:.4f}")
-    return Section("\n".join(lines), {"cell_A": cell.array})
+    return Section("\n".join(lines), {"cell_A": cell.array, "volume_A3": cell.volume})
 
 
 def _course(tally: Tally, atoms: int) -> Section:

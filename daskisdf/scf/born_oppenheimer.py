@@ -120,8 +120,9 @@ class BornOppenheimer:
             mesh = self.setup.basis.mesh
             self._use(mesh := replace(mesh, symmetry=mesh.symmetry.keeping(cell)))
             self._set_up(cell, cell, mesh)
-            self.history = History(self.history.frames[:1]).in_basis(self.setup.basis)
-        self._exchange = {}  # its cutoff and points belong to the old grid
+            self.history = self.history.in_basis(self.setup.basis)
+        # The cutoff and the points belong to the old grid. The search for the rank starts from it.
+        self._exchange = {name: x for name, x in self._exchange.items() if name == "rank"}
 
     def with_stress(self, result: Result) -> Result:
         """The `result` of the last `evaluate`, with the stress."""

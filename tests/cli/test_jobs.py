@@ -7,6 +7,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase.build import bulk
 from input_samples import ESPRESSO
 
 from daskisdf import DaskISDF, open_run, read_structure
@@ -148,3 +149,16 @@ def test_start_up_imports_only_what_it_needs(daskisdf, line, unwanted):
     imported = {row.rsplit("|", 1)[-1].strip() for row in log.splitlines()}
     assert "click" in imported
     assert not imported & unwanted
+
+
+@pytest.mark.slow
+def test_a_job_that_moves_the_cell_reports_the_last_one(daskisdf):
+    ase.io.write("si.xyz", bulk("Si", a=5.6))
+    flags = "--xc PBE --ecut 8 Ha --kpts 2 2 2 --store si.zarr --json"
+    answer = answer_of(daskisdf(f"relax si.xyz --relax-cell --pressure 3 --smax 0.5 {flags}"))
+    last = open_run("si.zarr").isel(step=-1)
+    np.testing.assert_allclose(answer["cell_A"], last["cells"], atol=1e-9)
+    np.testing.assert_allclose(answer["stress_eV_per_A3"], last["stress"], atol=1e-9)
+    assert answer["volume_A3"] == pytest.approx(abs(np.linalg.det(answer["cell_A"])))
+    assert answer["volume_A3"] < 0.99 * 5.6**3 / 4
+    assert answer["pressure_GPa"] == pytest.approx(3, abs=0.5)

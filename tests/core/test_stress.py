@@ -1,6 +1,7 @@
 """The stress of whole calculations, and warm starts while the cell changes."""
 
 import logging
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -162,3 +163,14 @@ def test_isdf_keeps_the_promise_in_a_dense_crystal_whose_symmetry_allows_shear()
         for x in ("exact", "isdf")
     )
     assert_allclose(fitted, direct, atol=0.05 * GPA)
+
+
+@slow
+def test_a_potential_that_converges_steeply_gets_no_false_pulay_stress():
+    file = Path(__file__).parents[3] / "shared/public/dojo/C.upf.gz"
+    if not file.exists():
+        pytest.skip("needs a third-party pseudopotential")
+    diamond = structure_of(bulk("C"))
+    given = {"xc": "PBE", "ecut": "41 Ha", "kpts": (4, 4, 4), "pseudopotentials": {"C": str(file)}}
+    result = BornOppenheimer(diamond, settings(**given)).evaluate(diamond.positions, stress=True)
+    assert result.pulay_stress / GPA == pytest.approx(0.2, rel=0.3)  # from a scan of the cutoff

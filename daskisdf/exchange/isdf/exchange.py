@@ -80,7 +80,7 @@ class IsdfExchange:
         self._search: RankSearch | None = None
         self._rank: float = saved.get("rank", settings.rank)
         if settings.rank == "auto" and self._placed_error is None:
-            self._search = RankSearch(self._tolerance, symmetric=self._symmetric)
+            self._search = RankSearch(self._tolerance, saved.get("rank"), self._symmetric)
             self._rank, self._points = self._search.rank, None
         self._fits: list[Any] = []
         self._fresh_error: float | None = None  # of the fits, with the orbitals they were made for

@@ -1,6 +1,7 @@
 """The kinetic energy, E = sum_n f_n sum_G |c_n(G)|^2 |k+G|^2 / 2."""
 
 import numpy as np
+from scipy.special import exprel
 
 from daskisdf.basis.basis import OrbitalBasis
 from daskisdf.basis.wavefunctions import Wavefunctions
@@ -10,8 +11,8 @@ from daskisdf.parallel.execution import evaluate
 from daskisdf.parallel.graph import blocks, defer
 from daskisdf.parallel.kernels import matched, squared_modulus
 
-# The outer part of the cutoff, from which the energy of the next plane waves is judged.
-_EDGE = 0.1
+# The width in ln(ecut) of the two outermost shells, from which the next plane waves are judged.
+_SHELL = 0.05
 
 
 class Kinetic(OrbitalTerm):
@@ -32,11 +33,18 @@ def pulay_stress(psi: Wavefunctions) -> float:
     It is -(2 / 3 volume) dE / d(ln ecut) (Francis and Payne, J. Phys. Condens. Matter 2, 4395). In
     second order, a short plane wave lowers the energy by the kinetic energy that it holds.
     """
-    edge = 0.0
-    for each, energies in zip(psi, _by_coefficient(psi), strict=True):
+    energies, counts = np.zeros((2, 2))
+    for each, parts in zip(psi, _by_coefficient(psi), strict=True):
         pw = each.plane_waves.strained(each.plane_waves.unstrained_cell)
-        edge += energies[pw.kinetic > (1 - _EDGE) * pw.cutoff].sum()
-    return float(2 / 3 * edge / -np.log(1 - _EDGE) / psi.basis.density.volume)
+        shells = pw.kinetic / pw.cutoff, np.exp([-2 * _SHELL, -_SHELL, _SHELL])
+        energies += np.histogram(*shells, weights=parts)[0]
+        counts += each.weight * np.histogram(*shells)[0]
+    slope = energies.sum() / (2 * _SHELL)
+    if energies.all():
+        # It falls about exponentially through the shells, and steeply for an ONCV potential.
+        inner, outer = energies / counts
+        slope /= exprel(2 * max(np.log(inner / outer) - 1.5 * _SHELL, 0))
+    return float(2 / 3 * slope / psi.basis.density.volume)
 
 
 def _by_coefficient(psi: Wavefunctions) -> list[np.ndarray]:
