@@ -1,4 +1,4 @@
-"""The times of both programs as bars, for the README."""
+"""The times of both programs as bars for the README, and against the size."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,6 +28,20 @@ def plot(pairs: Mapping[str, tuple[Any, Any]], path: Path) -> None:
     axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=2, frameon=False, title="HSE06, wall time")
     path.parent.mkdir(exist_ok=True)
+    figure.savefig(path)
+
+
+def plot_sizes(curves: Mapping[str, Mapping[int, float]], path: Path) -> None:
+    figure = Figure(figsize=(5.5, 3.6), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for label, seconds in curves.items():
+        colour = {"daskisdf": "#1f6fb4", "tuned pw.x": "#8c8c8c"}.get(label, "#e08a2c")
+        axes.loglog(list(seconds), list(seconds.values()), "o-", color=colour, label=label)
+    sizes = sorted({atoms for seconds in curves.values() for atoms in seconds})
+    axes.set(xlabel="Silicon atoms", ylabel="Wall time of an HSE06 SCF, s")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.set_xticks([], minor=True)
+    axes.legend(frameon=False)
     figure.savefig(path)
 
 

@@ -20,6 +20,7 @@ COMPARED = {
     "si64": "Si64",
     "si64-complex": "Si64, complex orbitals",
     "si216": "Si216",
+    "si512": "Si512",
     "water32": "32 H2O",
     "alloy": "Al28Si4, a metal",
     "md": "Si64, a step of dynamics",
@@ -43,7 +44,7 @@ def machine() -> str:
 
 
 def write(results: Results) -> None:
-    from benchmarks.plot import plot
+    from benchmarks.plot import plot, plot_sizes
 
     fill(DOCS / "performance.md", tables(results))
     checks = (cells for name in ROWS for cells in _model_check(name, results))
@@ -51,6 +52,20 @@ def write(results: Results) -> None:
     fill(DOCS / "scaling.md", {"check": table(titles, checks)})
     pairs = {title: pair(name, results) for name, title in COMPARED.items()}
     plot({title: both for title, both in pairs.items() if all(both)}, DOCS / "images" / "speed.png")
+    plot_sizes(_by_size(results), DOCS / "images" / "sizes.png")
+
+
+def _by_size(results: Results) -> dict[str, dict[int, float]]:
+    """The seconds of each way to converge silicon, by the number of atoms."""
+    curves: dict[str, dict[int, float]] = {}
+    for atoms in 8, 64, 216, 512:
+        ours, theirs = pair(name := f"si{atoms}", results)
+        direct = results.get(f"methods-{name}", {}).get("direct")
+        runs = {"tuned pw.x": theirs, "daskisdf, direct exchange": direct, "daskisdf": ours}
+        for label, run in runs.items():
+            if run and run["finished"]:
+                curves.setdefault(label, {})[atoms] = run["seconds"]
+    return curves
 
 
 def tables(results: Results) -> dict[str, str]:

@@ -172,4 +172,5 @@ ROWS: dict[str, Row] = {
     "si216": partial(_scf, "si216"),
     "methods-si216": partial(_methods, "si216"),
     "workers-si216": partial(_workers_scf, "si216"),
+    "si512": partial(_scf, "si512"),
 }

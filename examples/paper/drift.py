@@ -37,7 +37,7 @@ SIZES = {
         "Si64-12fs": Case(_SI64, 6, 8, 12, 60),
         "Al28Si4": Case(partial(alloy, 2, 2, 2), 6, 8, 1, 100),
     },
-    "medium": {"Si64": Case(_SI64, 6, 8, 2, 1000)},
+    "medium": {"Si64": Case(_SI64, 6, 8, 2, 400)},
     "paper": {
         "Si64": Case(_SI64, 20, 8, 1, 1000, _ALL, "complex"),
         "Si64-12fs": Case(_SI64, 20, 8, 12, 1792, orbitals="complex"),

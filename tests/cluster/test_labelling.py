@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -12,7 +13,7 @@ from ase import Atoms
 from clusters import eventually, is_alive
 
 pytestmark = pytest.mark.slow
-FRAMES = 10
+FRAMES = 24
 
 
 @contextmanager
@@ -31,12 +32,20 @@ def done(folder):
     return 0
 
 
+def pause_after(driver, folder, count):
+    """Hold the driver at once: frames are so quick that it could finish while the test looks."""
+    while done(folder) < count:
+        assert driver.poll() is None
+        time.sleep(0.005)
+    driver.send_signal(signal.SIGSTOP)
+
+
 def energies(folder):
     return [each.get_potential_energy() for each in ase.io.read(folder / "out.xyz", ":")]
 
 
 def test_killed_drivers_and_workers_cost_only_the_frames_in_hand(tmp_path):
-    bonds = [0.7 + 0.03 * n for n in range(FRAMES)]
+    bonds = [0.7 + 0.01 * n for n in range(FRAMES)]
     frames = [Atoms("H2", [(0, 0, 0), (0, 0, x)], cell=[4, 4, 4], pbc=True) for x in bonds]
     ase.io.write(tmp_path / "in.xyz", frames)
     with labelling(tmp_path, "--threads 1") as driver:
@@ -45,19 +54,20 @@ def test_killed_drivers_and_workers_cost_only_the_frames_in_hand(tmp_path):
     (tmp_path / "out.xyz.journal").unlink()
 
     with labelling(tmp_path, "--workers 2 --overwrite") as driver:
-        eventually(lambda: done(tmp_path) >= 2)
+        pause_after(driver, tmp_path, 2)
         children = psutil.Process(driver.pid).children(recursive=True)
     eventually(lambda: not any(map(is_alive, children)))
     kept = done(tmp_path)
     assert 2 <= kept < FRAMES - 2
 
     with labelling(tmp_path, "--workers 2") as driver:
-        eventually(lambda: done(tmp_path) > kept)
+        pause_after(driver, tmp_path, kept + 1)
         (supervisor,) = psutil.Process(driver.pid).children()
         _, *workers = sorted(supervisor.children(), key=lambda each: (each.create_time(), each.pid))
         for worker in workers:
             worker.kill()
         assert done(tmp_path) < FRAMES
+        driver.send_signal(signal.SIGCONT)
         answer = json.loads(driver.communicate()[0])
     assert (driver.returncode, answer["computed_now"]) == (0, FRAMES - kept)
     assert energies(tmp_path) == pytest.approx(unbroken, abs=1e-9)
