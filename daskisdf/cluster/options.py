@@ -18,6 +18,7 @@ class WaitOptions:
     no_workers: float = 2.0
     paused_workers: float = 600.0
     whole_task: float = 0.25  # between two looks for signals and new workers, while frames run
+    result: float = 2.0  # for the small result of such a task, before its worker is looked for
     # A network file system may take a moment to show a new file on another node.
     shared_file: tuple[float, ...] = (0.0, 0.5, 2.0)
 

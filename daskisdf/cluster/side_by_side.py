@@ -44,7 +44,8 @@ def side_by_side(
             has_ended.clear()
             present = connection.threads()
             for future in [x for x in running if x.done() or running[x].worker not in present]:
-                task, result = running.pop(future), _result(future)
+                task = running.pop(future)
+                result = _result(future, task.worker, connection)
                 task.losses += result is None
                 if result is not None or task.losses >= WORKER.most_losses:
                     yield task.key, result
@@ -75,11 +76,17 @@ def _submit(client: Client, work: Work[T], address: str) -> Future:
     return client.submit(_whole, work, key=f"frame-{uuid.uuid4().hex}", **place)
 
 
-def _result(future: Future) -> Any:
+def _result(future: Future, worker: str, connection: Connection) -> Any:
     """None if the worker went. Dask has then moved the task to one that may be busy."""
+    patience = WAIT.result
     try:
-        if future.done():
-            return future.result()
+        while future.done():
+            with suppress(TimeoutError):
+                return future.result(patience)
+            # Dask may wait for ever for a result that was lost while it was being fetched.
+            if worker not in connection.threads():
+                break
+            patience *= 2
     except BaseException as error:
         if not lost_work(error):
             raise
