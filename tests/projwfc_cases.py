@@ -16,7 +16,7 @@ import numpy as np
 from upf_files import write_upf
 
 FOLDER = Path(__file__).parent / "data" / "projwfc"
-DOJO = Path("/work/shared/public/dojo")
+DOJO = Path(__file__).parents[2] / "shared/public/dojo"
 WIDTH = 0.4  # eV
 EVERY = 101  # of the grid's points, for the potential
 # Label, occupation and Slater's exponent. A shell of negative occupation is not projected on.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-PUBLIC = Path("/work/shared/public")
+PUBLIC = Path(__file__).parents[3] / "shared/public"
 WITH_SPIN_ORBIT = "02.in"
 
 

@@ -11,7 +11,7 @@ from ase.data import chemical_symbols
 from daskisdf.pseudo import dojo, parse
 from daskisdf.pseudo.atom import least_cutoff, solve_atom
 
-FILES = Path("/work/shared/public/dojo")
+FILES = Path(__file__).parents[3] / "shared/public/dojo"
 
 
 def test_the_index_covers_what_its_refusal_says():
