@@ -9,7 +9,15 @@ import click
 from daskisdf.cli import startup
 from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, QUIET, Command, Flag
 from daskisdf.cli.sections import Section, rows
-from daskisdf.cli.stored import WHERE, WINDOW, computing, named_output, plot_files, window_of
+from daskisdf.cli.stored import (
+    STORE_AND_OUT,
+    WHERE,
+    WINDOW,
+    computing,
+    named_output,
+    plot_files,
+    window_of,
+)
 from daskisdf.cli.terminal import Terminal
 from daskisdf.errors import InputError
 
@@ -20,8 +28,7 @@ if TYPE_CHECKING:
 @click.command(
     cls=Command,
     params=[
-        click.Argument(["store"]),
-        click.Argument(["out"], required=False),
+        *STORE_AND_OUT,
         Flag(
             "--path",
             section="Path",

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, Command, Flag
-from daskisdf.cli.stored import beside, named_output
+from daskisdf.cli.stored import SKIP, STORE_AND_OUT, beside, named_output
 from daskisdf.cli.terminal import Terminal
 
 _COLUMNS = {
@@ -19,14 +19,8 @@ _COLUMNS = {
 @click.command(
     cls=Command,
     params=[
-        click.Argument(["store"]),
-        click.Argument(["out"], required=False),
-        Flag(
-            "--skip",
-            section="Options",
-            metavar="TIME",
-            help='Leave out the start of the dynamics, such as "1 ps".',
-        ),
+        *STORE_AND_OUT,
+        SKIP,
         Flag("--resolution", section="Options", type=float, help="In 1/cm. Default: 5."),
         OUT_FILE,
         OVERWRITE,

@@ -7,7 +7,15 @@ import numpy as np
 
 from daskisdf.cli.flags import JSON, OUT_FILE, OVERWRITE, QUIET, Command, Flag
 from daskisdf.cli.sections import Section, rows
-from daskisdf.cli.stored import WHERE, WINDOW, computing, named_output, plot_files, window_of
+from daskisdf.cli.stored import (
+    STORE_AND_OUT,
+    WHERE,
+    WINDOW,
+    computing,
+    named_output,
+    plot_files,
+    window_of,
+)
 from daskisdf.cli.terminal import Terminal
 from daskisdf.units import HARTREE, parse_quantity
 
@@ -47,8 +55,7 @@ def charges(terminal: Terminal, store: str, **flags: Any) -> None:
 @click.command(
     cls=Command,
     params=[
-        click.Argument(["store"]),
-        click.Argument(["out"], required=False),
+        *STORE_AND_OUT,
         Flag(
             "--by",
             section="Curves",

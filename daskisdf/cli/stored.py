@@ -30,6 +30,13 @@ def _numbers(most: int) -> Continues:
     return lambda words, word: len(words) < most and bool(re.fullmatch(r"[-+\d.,/]+", word))
 
 
+STORE_AND_OUT = [click.Argument(["store"]), click.Argument(["out"], required=False)]
+SKIP = Flag(
+    "--skip",
+    section="Options",
+    metavar="TIME",
+    help='Leave out the start of the dynamics, such as "1 ps".',
+)
 WHERE = [
     *PLACE,
     Flag(
@@ -101,14 +108,8 @@ def named_output(argument: str | None, flag: str | None) -> str | None:
 @click.command(
     cls=Command,
     params=[
-        click.Argument(["store"]),
-        click.Argument(["out"], required=False),
-        Flag(
-            "--skip",
-            section="Options",
-            metavar="TIME",
-            help='Leave out the start of the dynamics, such as "1 ps".',
-        ),
+        *STORE_AND_OUT,
+        SKIP,
         Flag(
             "--compute/--no-compute",
             section="Options",
