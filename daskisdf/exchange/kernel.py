@@ -1,7 +1,7 @@
 """The Coulomb kernel of exact exchange, bare or screened, with its G = 0 term or truncated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -55,6 +55,16 @@ class Interaction:
         """Whether each fractional `q` is a point of the q-mesh."""
         steps = q * self.q_mesh.shape
         return abs(steps - steps.round()).max(axis=-1) < 1e-6
+
+    def star(self, k: np.ndarray, target: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The operation, sign and q of each point that `k` unfolds to and that meets `target`."""
+        mesh = self.mesh
+        images = mesh.images(mesh.whole)
+        own = images.sources == mesh.images(k).sources
+        operations, signs = images.operations[own], images.signs[own]
+        transfers = target - signs[:, None] * (k @ mesh.group.rotations[operations])
+        kept = self.couples(transfers)
+        return zip(operations[kept], signs[kept], transfers[kept], strict=True)
 
     def on_waves(self) -> np.ndarray:
         """The kernel at q = 0, for each coefficient of a pair density."""

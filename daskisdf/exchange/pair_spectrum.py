@@ -61,24 +61,19 @@ def _add_star(
 ) -> None:
     """Add the pairs of `other` with `one` at the points that it unfolds to, or all but its own."""
     mesh, steps, same_k = interaction.mesh, total.shape[:3], (one.k == other.k).all()
-    images = mesh.images(mesh.whole)
-    own = images.sources == mesh.images(one.k).sources
-    operations, signs = images.operations[own], images.signs[own]
-    transfers = other.k - signs[:, None] * (one.k @ mesh.group.rotations[operations])
-    pairs = (
-        np.outer(one.occupations, other.occupations) * mesh.weights[mesh.images(other.k).sources]
-    )
-    for n in np.flatnonzero(interaction.couples(transfers)):
+    weight = mesh.weights[mesh.images(other.k).sources]
+    pairs = np.outer(one.occupations, other.occupations) * weight
+    for operation, sign, q in interaction.star(one.k, other.k):
         values, weights = one.values, pairs / (1 + same_k)
-        if operations[n]:
-            values = values.take(interaction.grid.images[operations[n]], axis=1)
-        elif same_k and signs[n] == 1:
+        if operation:
+            values = values.take(interaction.grid.images[operation], axis=1)
+        elif same_k and sign == 1:
             # Only here has each pair of bands its own mirror image: turns mix degenerate ones.
             if not unturned:
                 continue
             weights = np.triu(weights) + np.triu(weights, 1) if one is other else pairs
-        values = values.conj() if signs[n] == 1 else values
-        whole, step = np.divmod(np.rint(transfers[n] * steps).astype(int), steps)
+        values = values.conj() if sign == 1 else values
+        whole, step = np.divmod(np.rint(q * steps).astype(int), steps)
         power = _power(values, other.values, weights, total.shape[3:])
         total[tuple(step)] += np.roll(power, whole, (0, 1, 2))
 

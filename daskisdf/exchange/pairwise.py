@@ -82,16 +82,14 @@ def _add_star(
     interaction: Interaction, k: np.ndarray, source: _Side, k_target: np.ndarray, target: _Side
 ) -> None:
     """Let the orbitals at `k` act on `target` from every point that they unfold to."""
-    mesh, used = interaction.mesh, np.flatnonzero(source.occupations)
-    images, occupied = mesh.images(mesh.whole), source.values[used]
-    own = images.sources == mesh.images(k).sources
+    if not (used := np.flatnonzero(source.occupations)).size:
+        return
+    occupied = source.values[used]
     target = _Side(target.values, target.k_psi, np.zeros_like(target.occupations))
-    operations, signs = images.operations[own], images.signs[own]
-    transfers = k_target - signs[:, None] * (k @ mesh.group.rotations[operations])
-    for n in np.flatnonzero(interaction.couples(transfers) & bool(used.size)):
-        values = occupied.take(interaction.grid.images[operations[n]], axis=1)
-        image = _Side(values if signs[n] == 1 else values.conj(), values, source.occupations[used])
-        _add_pairs(image, target, interaction.on_box(transfers[n]), same=False)
+    for operation, sign, q in interaction.star(k, k_target):
+        values = occupied.take(interaction.grid.images[operation], axis=1)
+        image = _Side(values if sign == 1 else values.conj(), values, source.occupations[used])
+        _add_pairs(image, target, interaction.on_box(q), same=False)
 
 
 def _add_pairs(one: _Side, other: _Side, kernel: np.ndarray, same: bool) -> None:
