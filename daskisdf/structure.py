@@ -39,3 +39,8 @@ class Structure:
 
     def moved_to(self, positions: np.ndarray) -> "Structure":
         return replace(self, positions=np.array(positions, dtype=float))
+
+
+def largest_strain(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest relative change of any length between two cells."""
+    return float(abs(np.linalg.svdvals(np.linalg.solve(before, after)) - 1).max())

@@ -22,7 +22,7 @@ from daskisdf.parallel.kernels import hermitian_part, inverse_cholesky, is_singl
 from daskisdf.scf.guess import Guess, atomic_density
 from daskisdf.scf.loop import Iteration
 from daskisdf.scf.setup import Setup
-from daskisdf.structure import Structure
+from daskisdf.structure import Structure, largest_strain
 
 
 @dataclass(frozen=True)
@@ -134,8 +134,8 @@ class History:
     def in_basis(self, basis: Basis) -> "History":
         """The same at another cutoff, grid or cell; nothing if the cell is far from the last."""
         for frame in self.frames[:1]:
-            deformation = np.linalg.solve(frame.psi.basis.density.cell, basis.density.cell)
-            if abs(np.linalg.svdvals(deformation) - 1).max() > EXTRAPOLATION.too_strained:
+            strain = largest_strain(frame.psi.basis.density.cell, basis.density.cell)
+            if strain > EXTRAPOLATION.too_strained:
                 return History()
         return History(*(tuple(x.in_basis(basis) for x in xs) for xs in (self.frames, self.guides)))
 

@@ -97,7 +97,7 @@ def _exchange(
     (factor, rank), cutoff = _HARD if hard else _SOFT, settings.exchange_cutoff
     if isinstance(cutoff, str):
         cutoff = settings.ecut * (4 if cutoff == "full" else factor)
-    grid = counts.grid_points * (cutoff / (settings.density_cutoff or 4 * settings.ecut)) ** 1.5
+    grid = counts.grid_points * (cutoff / settings.ecut_density) ** 1.5
     on_grid, chunks = counts.on(grid), layout.cores * layout.chunk_bytes
     if method == "exact":
         return 0.0, min(3 * on_grid, 2 * chunks)

@@ -47,7 +47,7 @@ class Setup:
         self._structure, self._sources = structure, sources
         self.settings, self.sizes, self.functional = settings, sizes, functional_for(settings)
         self.pseudos = {symbol: parse(symbol, sources[symbol]) for symbol in structure.species}
-        cutoff, pseudos = settings.density_cutoff or 4 * settings.ecut, self.pseudos.items()
+        cutoff, pseudos = settings.ecut_density, self.pseudos.items()
         pw = basis.density if basis else plane_waves_of(structure.cell, cutoff, sizes.grid, True)
         self.basis = basis or Basis.of(
             pw, settings.ecut, sizes.mesh, sizes.spins, sizes.bands, sizes.real_orbitals
@@ -67,7 +67,7 @@ class Setup:
         mesh: KPoints,
     ) -> "Setup":
         """For a run that goes on in another cell, or at other irreducible points."""
-        cutoff = settings.density_cutoff or 4 * settings.ecut
+        cutoff = settings.ecut_density
         if settings.grid and np.less(settings.grid, smallest_grid(structure.cell, cutoff)).any():
             logger.warning("The cell has outgrown the grid that was set, and gets its own.")
             settings = settings.replace(grid=None)

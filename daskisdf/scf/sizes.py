@@ -188,7 +188,7 @@ def _algorithms(
 
 def grid_of(structure: Structure, settings: Settings) -> Shape:
     """The FFT grid of the density."""
-    cutoff = settings.density_cutoff or 4 * settings.ecut
+    cutoff = settings.ecut_density
     needed = float(np.prod(2 * sphere_reach(structure.cell, cutoff)))
     points = max(needed, math.prod(settings.grid or ()))
     if points > MOST_GRID_POINTS:

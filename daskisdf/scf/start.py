@@ -20,7 +20,7 @@ from daskisdf.parallel.graph import map_blocks
 from daskisdf.scf.extrapolation import EXTRAPOLATION, Frame
 from daskisdf.scf.guess import atomic_guess
 from daskisdf.scf.setup import Setup
-from daskisdf.structure import Structure
+from daskisdf.structure import Structure, largest_strain
 from daskisdf.units import BOHR
 
 # Gives the first SCF its start, or None for a cold one.
@@ -110,7 +110,7 @@ def require_same_elements(old: Structure, new: Structure) -> None:
 def _partners(old: Structure, new: Structure) -> tuple[np.ndarray, bool]:
     """For each new atom the nearest old one of its element, and whether all are `near`."""
     require_same_elements(old, new)
-    strain = abs(np.linalg.svdvals(np.linalg.solve(old.cell, new.cell)) - 1).max()
+    strain = largest_strain(old.cell, new.cell)
     if strain > EXTRAPOLATION.too_strained:
         raise UnlikeError(f"its cell differs by {strain:.0%}")
     partners, before, species, furthest = [], old.fractional, old.species, 0.0

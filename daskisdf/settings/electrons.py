@@ -254,6 +254,11 @@ class Settings(UserModel):
     )
 
     @property
+    def ecut_density(self) -> float:
+        """`density_cutoff`, or its default."""
+        return self.density_cutoff or 4 * self.ecut
+
+    @property
     def open_axes(self) -> tuple[int, ...]:
         """The axes of the cell along which nothing repeats."""
         return OPEN_AXES[self.boundary]

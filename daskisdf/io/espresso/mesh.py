@@ -76,7 +76,7 @@ def symmetry_keywords(
         return off
 
     # pw.x would enlarge the grid for screws and glides.
-    cutoff, symmetry = settings.density_cutoff or 4 * settings.ecut, find_symmetry(atoms)
+    cutoff, symmetry = settings.ecut_density, find_symmetry(atoms)
     grid = settings.grid or fast_grid(atoms.cell.array / BOHR, cutoff)
     if symmorphic := bool((grid % symmetry.grid_factors).any()):
         symmetry = find_symmetry(atoms, symmorphic=True)
