@@ -175,10 +175,13 @@ def rotated(
 
 
 def in_plane_waves(coefficients: np.ndarray, source: PlaneWaves, target: PlaneWaves) -> np.ndarray:
-    """The coefficients by Miller index in `target`, both real or both complex; new ones are 0."""
-    places, found = _places(source.miller @ MILLER_KEY, target.miller @ MILLER_KEY)
-    waves = source.as_complex(np.ascontiguousarray(coefficients)).take(places, axis=1)
-    return target.from_complex(waves * found)
+    """The coefficients by Miller index in `target`, real only if `source` is; new ones are 0."""
+    keys, waves = source.miller @ MILLER_KEY, source.as_complex(np.ascontiguousarray(coefficients))
+    if source.real and not target.real:
+        waves = waves / source.scale.astype(coefficients.dtype)
+        keys, waves = np.concatenate([keys, -keys]), np.hstack([waves, waves.conj()])
+    places, found = _places(keys, target.miller @ MILLER_KEY)
+    return target.from_complex(waves.take(places, axis=1) * found)
 
 
 @lru_cache(maxsize=4)

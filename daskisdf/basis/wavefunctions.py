@@ -199,7 +199,8 @@ def _carried(orbitals: Orbitals, basis: OrbitalBasis) -> da.Array:
     if orbitals.basis.chunks == basis.chunks and np.array_equal(source.miller, target.miller):
         return orbitals.coefficients
     arguments = (by_band(orbitals.coefficients), source, target)
-    moved = map_blocks("change-basis", in_plane_waves, *arguments, columns=target.size)
+    dtype = target.dtype(is_single(orbitals.coefficients.dtype))
+    moved = map_blocks("change-basis", in_plane_waves, *arguments, columns=target.size, dtype=dtype)
     return orthonormalize(by_row(moved, basis.chunks))
 
 

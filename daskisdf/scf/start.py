@@ -88,10 +88,10 @@ class Earlier:
         return setup.basis.mesh.symmetry.of_fields(new, values)
 
     def _orbitals(self, setup: Setup) -> Wavefunctions | None:
-        """In the basis of `setup`, if that has the same mesh."""
+        """In the basis of `setup`, if that has the same mesh. Complex ones are not made real."""
         psi, basis = self.frame.psi, setup.basis
-        same_type = self.setup.sizes.real_orbitals == setup.sizes.real_orbitals
-        if psi.basis.mesh.halved != basis.mesh.halved or not same_type:
+        to_real = setup.sizes.real_orbitals and not self.setup.sizes.real_orbitals
+        if psi.basis.mesh.halved != basis.mesh.halved or to_real:
             return None
         most = setup.sizes.bands + setup.sizes.buffer_bands
         psi = _lowest(psi, min(most, psi.orbitals[0].bands))

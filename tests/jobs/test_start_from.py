@@ -2,6 +2,7 @@ import logging
 import shutil
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from ase import Atoms
@@ -53,6 +54,17 @@ def test_a_store_starts_the_calculator_whatever_the_order_and_images_of_its_atom
     assert atoms.get_potential_energy() == pytest.approx(source.energy, abs=1e-5)
     assert atoms.calc.results["exchange_builds"] < source.results["exchange_builds"]
     assert contents(source.store) == before
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+def test_real_orbitals_start_complex_ones_as_they_start_real_ones(source, parts):
+    with dask.config.set({"daskisdf.parts": parts}):
+        real, warm = (
+            daskisdf.run(hydrogen(), "scf", start_from=source.store, orbitals=orbitals, **SMALL)
+            for orbitals in ("real", "complex")
+        )
+    assert warm.energy == pytest.approx(source.energy, abs=1e-5)
+    assert cost(warm) == cost(real) < cost(source)
 
 
 def test_a_job_file_finds_the_store_beside_it_and_a_resume_does_without(source, tmp_path):
