@@ -1,16 +1,17 @@
 """The accuracy table: band edges, and errors of energies and forces, against the rank t."""
 
 from matplotlib.figure import Figure
-from single_points import GAP_BANDS, SYSTEMS, Series
+from single_points import SYSTEMS, Series
 from study import Data, Study, run, show
 
 from daskisdf import InputError
 
 RANKS = (4, 6, 8, 10, 12, 16, 20)
 SIZES = {
-    size: (systems, {"smoke": (4, 12), "medium": (6, 8, 12)}.get(size, RANKS))
+    size: (systems, {"smoke": (4, 12), "paper": (6, 8, 12)}.get(size, RANKS))
     for size, systems in SYSTEMS.items()
 }
+DEFAULTS = {"defaults": Series.defaults, "complex": Series.complex_defaults}
 ERRORS = {
     "exchange_error": "Exchange energy, Ha/atom",
     "energy_error": "Total energy, Ha/atom",
@@ -38,21 +39,17 @@ PUBLISHED = {
 
 def measure(study: Study, size: tuple) -> Data:
     systems, ranks = size
-    wanted = study.options.rows or [*map(str, ranks), "defaults", "gap"]
-    if unknown := set(wanted) - {*map(str, RANKS), "defaults", "gap"}:
-        raise InputError(f"There is no row {min(unknown)}. Give ranks of {RANKS}, defaults or gap.")
+    wanted = study.options.rows or [*map(str, ranks), *DEFAULTS]
+    if unknown := set(wanted) - {*map(str, RANKS), *DEFAULTS}:
+        raise InputError(
+            f"There is no row {min(unknown)}. Give ranks of {RANKS}, defaults or complex."
+        )
     ranks, data = [rank for rank in RANKS if str(rank) in wanted], {}
     for name, system in study.chosen(systems).items():
         series = Series(study, name, system)
         data[name] = rows = {str(rank): series.fitted("SSM", rank) for rank in ranks}
-        if "defaults" in wanted:
-            rows["defaults"] = series.defaults()
+        rows |= {label: row(series) for label, row in DEFAULTS.items() if label in wanted}
         rows["exact"] = series.exact() if rows else {}
-        if "gap" in wanted and name in GAP_BANDS:
-            edges = Series(study, f"{name}-gap", system.with_empty_bands(GAP_BANDS[name]))
-            levels = {str(rank): edges.fitted("SSM", rank) for rank in ranks}
-            for label, row in (levels | {"exact": edges.exact()}).items():
-                rows[label] |= {f"{key} (HGH)": row[key] for key in ("VBM", "CBM", "gap")}
         show(name, rows)
     return data
 
@@ -72,4 +69,4 @@ def draw(figure: Figure, data: Data) -> None:
 
 
 if __name__ == "__main__":
-    run(__file__, SIZES, measure, draw, ["only", "rows"])
+    run(__file__, SIZES, measure, draw, ["only", "rows", "water"])

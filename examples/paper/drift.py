@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from ase import Atoms, units
 from matplotlib.figure import Figure
+from stored import trajectory
 from structures import alloy, metal_settings, silicon
 from study import COLORS, METHODS, Data, Study, run, show
-from trajectories import trajectory
 
 from daskisdf.analysis import energy_drift
 

@@ -4,8 +4,8 @@ import numpy as np
 import structures
 from matplotlib.figure import Figure
 from scipy.signal import find_peaks
+from stored import trajectory
 from study import COLORS, METHODS, Data, Study, run, show
-from trajectories import trajectory
 
 from daskisdf.analysis import power_spectrum
 

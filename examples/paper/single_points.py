@@ -1,148 +1,132 @@
-"""Many calculations of one structure, each against exact exchange.
+"""Many calculations of one structure, each against direct exchange."""
 
-The calculator starts afresh when its settings change, and does not hand out orbitals, so this
-module goes below the public interface for both.
-"""
-
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import structures
 from ase import Atoms, units
-from study import HGH, METHODS, Data, Study
+from stored import single_point
+from study import METHODS, Data, Study
 
-from daskisdf import DaskISDF
+from daskisdf import DaskISDF, InputError, read_structure
 from daskisdf.basis.grid import fast_grid
 from daskisdf.basis.planewaves import plane_waves_of
-from daskisdf.io.atoms import results_of, structure_of
+from daskisdf.io.atoms import structure_of
 from daskisdf.scf.born_oppenheimer import BornOppenheimer
 from daskisdf.settings import Settings
-
-_STARTING_RANK = 12
 
 
 @dataclass(frozen=True)
 class System:
-    """`physics` are the settings that a user must give; `numerics` replace our defaults.
+    """The `settings` of all its runs, and the `tolerance` of all but the one at the defaults.
 
     A perfect crystal of `mesh` cubed cells has the exact exchange of one cell on that mesh of
     k-points, which is far cheaper.
     """
 
     build: Callable[[], Atoms]
-    physics: dict[str, Any]
-    numerics: dict[str, Any]
+    settings: Data
+    tolerance: str = "1.1e-9 Ha"  # the tightest that needs no double precision
     mesh: int = 1
 
-    def with_empty_bands(self, bands: int) -> "System":
-        """For the gap, to about 1 meV. With empty bands a tighter SCF is slow."""
-        numerics = self.numerics | {"orbitals": "auto", "tolerance": "1e-8 Ha"}
-        return replace(self, physics=self.physics | HGH | {"bands": bands}, numerics=numerics)
 
-
-def silicon(repeats: int, ecut: float, mesh: int = 1, **numerics: Any) -> System:
-    build = partial(structures.silicon, *[repeats] * 3)
-    return System(build, {"ecut": f"{ecut} Ha"}, _numerics(ecut) | numerics, mesh)
+def silicon(repeats: int, ecut: float, **settings: Any) -> System:
+    return System(partial(structures.silicon, *[repeats] * 3), _basis(ecut) | settings)
 
 
 def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
     build = partial(structures.alloy, *repeats)
-    physics = {"ecut": f"{ecut} Ha"} | structures.metal_settings(build())
-    return System(build, physics, _numerics(ecut))
+    return System(build, _basis(ecut) | structures.metal_settings(build()))
 
 
-def water(molecules: int, ecut: float) -> System:
-    physics = {"ecut": f"{ecut} Ha", "dispersion": "D2"}
-    return System(partial(structures.water, molecules), physics, _numerics(2 * ecut))
+def water(molecules: int, ecut: float, **settings: Any) -> System:
+    settings = _basis(ecut) | {"dispersion": "D2"} | settings
+    return System(partial(structures.water, molecules), settings)
 
 
-def _numerics(exchange_cutoff: float) -> dict[str, Any]:
-    cutoff = f"{exchange_cutoff} Ha"
-    return {"orbitals": "complex", "exchange_cutoff": cutoff, "tolerance": "1e-9 Ha"}
+def _basis(ecut: float) -> Data:
+    return {"ecut": f"{ecut} Ha", "exchange_cutoff": f"{ecut} Ha"}
 
 
+# The bands of the insulators end above the lowest cluster of empty ones.
 SYSTEMS = {
-    "smoke": {"Si8": silicon(1, 5, tolerance="1e-7 Ha")},
-    "small": {"Si64": silicon(2, 10), "water8": water(8, 25), "Al14Si2": alloy((2, 2, 1), 10)},
-    "medium": {
-        "Si216": silicon(3, 10, mesh=3),
-        "water32": water(32, 25),
-        "Al63Si9": alloy((3, 3, 2), 10),
+    "smoke": {"Si8": replace(silicon(1, 5, bands=22), tolerance="1e-7 Ha")},
+    "small": {
+        "Si64": silicon(2, 10),
+        "water8": water(8, 25, exchange_cutoff="50 Ha"),
+        "Al14Si2": alloy((2, 2, 1), 10),
     },
     "paper": {
-        "Si216": silicon(3, 20),
-        "water64": water(64, 60),
+        "Si216": replace(silicon(3, 20, bands=444), mesh=3),
         "Al176Si24": alloy((5, 5, 2), 20),
+        "water64": water(64, 60, bands=257),
     },
 }
-# These end above the lowest cluster of empty bands.
-GAP_BANDS = {"Si8": 22, "Si64": 134, "Si216": 444, "water8": 33, "water32": 129, "water64": 257}
 
 
 class Series:
-    """All but the defaults start from the orbitals of one run at t = 12, which are kept."""
+    """The run at the defaults starts from the atoms, and all others from its orbitals.
+
+    Real orbitals span what complex ones do at Gamma, for a quarter of the work. So that run and
+    direct exchange take real ones.
+    """
 
     def __init__(self, study: Study, name: str, system: System) -> None:
-        self._study, self._name = study, name
-        self._system = replace(system, physics=system.physics | study.pseudopotentials)
+        self._study, self._name, self._system = study, name, system
+        self._settings = system.settings | study.pseudopotentials
         self._atoms = kept_structure(study, name, system.build)
-        self._orbitals = study.path(f"{name}/orbitals.npz")
-
-    def exact(self) -> Data:
-        return self._errors(self._point("exact", None))
-
-    def fitted(self, method: str, rank: float) -> Data:
-        return self._errors(self._point(method, rank))
 
     def defaults(self) -> Data:
-        """Against exact exchange on the full grid; in large silicon the coarse one will do."""
-        results = self._cold("defaults")
-        if self._atoms.symbols.species() == {"Si"} and len(self._atoms) >= 64:
-            return self._errors(results)
-        full = {"exchange": "exact", "exchange_cutoff": "full", "tolerance": "1e-9 Ha"}
-        return self._errors(results, self._cold("exact-full", **full))
+        return self._errors(self._defaults())
 
-    def _cold(self, label: str, **changes: Any) -> Data:
+    def complex_defaults(self) -> Data:
+        return self._errors(self._warm("complex", orbitals="complex"))
+
+    def fitted(self, method: str, rank: float) -> Data:
+        changes = METHODS[method] | {"rank": rank, "tolerance": self._system.tolerance}
+        return self._errors(self._warm(f"{method}-{rank:g}", orbitals="complex", **changes))
+
+    def exact(self) -> Data:
+        return self._errors(self._exact())
+
+    def _exact(self) -> Data:
+        changes = METHODS["exact"] | {"tolerance": self._system.tolerance}
+        if (mesh := self._system.mesh) == 1:
+            return self._warm("exact", **changes)
+        settings = self._settings | changes
+        return self._once("exact", settings, partial(_by_mesh, self._atoms, settings, mesh))
+
+    def _defaults(self) -> Data:
+        compute = partial(single_point, self._store("defaults"), self._atoms, self._settings)
+        return self._once("defaults", self._settings, compute)
+
+    def _warm(self, label: str, **changes: Any) -> Data:
+        settings = self._settings | changes
+
         def compute() -> Data:
-            calculator = DaskISDF(**self._system.physics, **changes)
-            calculator.get_forces(self._atoms)
-            return calculator.results
+            self._defaults()
+            start = {"start_from": str(self._store("defaults"))}
+            results = single_point(self._store(label), self._atoms, settings | start)
+            shutil.rmtree(self._store(label))
+            return results
 
-        return self._once(label, self._system.physics | changes, compute)
+        return self._once(label, settings, compute)
 
-    def _point(self, method: str, rank: float | None) -> Data:
-        settings = self._system.physics | self._system.numerics | METHODS[method] | {"rank": rank}
-        first = (method, rank) == ("SSM", _STARTING_RANK)
-
-        def compute() -> Data:
-            if method == "exact" and self._system.mesh > 1:
-                return _by_mesh(self._atoms, settings, self._system.mesh)
-            structure = structure_of(self._atoms)
-            surface = BornOppenheimer(structure, Settings.parse(settings))
-            if not first:
-                self._point("SSM", _STARTING_RANK)
-            if not first and self._orbitals.exists():
-                with np.load(self._orbitals) as kept:
-                    surface.restore({name: kept[name][()] for name in kept})
-            result = surface.evaluate(structure.positions)
-            if first:
-                state = surface.snapshot()
-                names = [name for name in state if name.startswith("history")]
-                np.savez(self._orbitals, **{name: np.asarray(state[name]) for name in names})
-            return results_of(result)
-
-        return self._once(f"{method}-{rank:g}" if rank else method, settings, compute)
+    def _store(self, label: str) -> Path:
+        return self._study.path(f"{self._name}/{label}.zarr")
 
     def _once(self, label: str, settings: Data, compute: Callable[[], Data]) -> Data:
         inputs = [settings, self._atoms.positions]
         return self._study.once(f"{self._name}/{label}", inputs, compute)
 
-    def _errors(self, results: Data, exact: Data | None = None) -> Data:
+    def _errors(self, results: Data) -> Data:
         """The columns of the paper's table: levels in eV, errors in Ha/atom and Ha/bohr."""
-        exact, scale = exact or self._point("exact", None), units.Hartree * len(self._atoms)
+        exact, scale = self._exact(), units.Hartree * len(self._atoms)
         levels, filled = np.ravel(results["eigenvalues"]), filled_bands(results["occupations"])
         exchange = [each["energy_terms"]["exact_exchange"] for each in (results, exact)]
         forces = np.subtract(results["forces"], exact["forces"]) * units.Bohr / units.Hartree
@@ -170,7 +154,7 @@ def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:
     cell.cell = atoms.cell.array / mesh
     # Two empty bands at each k-point reach the lowest empty band.
     bands = settings["bands"] // cells + 2 if "bands" in settings else None
-    calculator = DaskISDF(**settings | {"kpts": [mesh] * 3, "bands": bands, "orbitals": "auto"})
+    calculator = DaskISDF(**settings | {"kpts": [mesh] * 3, "bands": bands})
     forces, results = calculator.get_forces(cell), calculator.results
     copies = np.rint(results["kpoint_weights"] * cells).astype(int)
     return results | {
@@ -183,7 +167,15 @@ def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:
 
 
 def kept_structure(study: Study, name: str, build: Callable[[], Atoms]) -> Atoms:
-    """Built once: a liquid from dynamics would differ on the next machine."""
+    """Built once: a liquid from dynamics would differ on the next machine.
+
+    The file of `--water` takes the place of a built liquid.
+    """
+    if name.startswith("water") and (path := getattr(study.options, "water", None)):
+        atoms, molecules = read_structure(path), int(name.removeprefix("water"))
+        if atoms.symbols.formula.count() != {"O": molecules, "H": 2 * molecules}:
+            raise InputError(f"{path} does not hold {molecules} molecules of water.")
+        return Atoms(**_fields(atoms), pbc=True)
     return Atoms(**study.once(f"{name}/structure", None, lambda: _fields(build())), pbc=True)
 
 

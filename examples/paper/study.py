@@ -67,9 +67,11 @@ class Study:
 
 FLAGS: dict[str, dict[str, Any]] = {
     "only": {"nargs": "+", "metavar": "CASE", "help": "run only these cases of the size"},
-    "rows": {"nargs": "+", "metavar": "ROW", "help": "only these: ranks, defaults, gap"},
+    "rows": {"nargs": "+", "metavar": "ROW", "help": "only these: ranks, defaults, complex"},
+    "water": {"type": Path, "metavar": "FILE", "help": "a liquid, in place of the built one"},
     "ranks": {"nargs": "+", "type": int, "metavar": "T", "help": "in place of the size's"},
     "steps": {"type": int, "help": "the length of each trajectory; a finished one is extended"},
+    "pseudopotentials": {"metavar": "FOLDER", "help": "or a family, in place of the size's"},
     "pseudopotential": {"type": Path, "required": True, "help": "Si_ONCV_PBE-1.2.upf of SG15"},
 }
 

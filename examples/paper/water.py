@@ -8,8 +8,8 @@ import xarray as xr
 from ase import Atoms, units
 from matplotlib.figure import Figure
 from single_points import kept_structure
+from stored import trajectory
 from study import COLORS, METHODS, Data, Study, run, show
-from trajectories import trajectory
 
 from daskisdf.analysis import radial_distribution
 

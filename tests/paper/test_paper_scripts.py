@@ -81,7 +81,9 @@ def test_errors_fall_with_the_rank_and_a_second_script_reuses_the_runs(smoke, ca
     rows = smoke("accuracy")["Si8"]
     for error in ("exchange_error", "energy_error", "force_error"):
         assert rows["12"][error] < rows["4"][error] / 10
-    assert rows["defaults"]["energy_error"] < 1e-5
+    for label in "defaults", "complex":
+        assert rows[label]["energy_error"] < 1e-5
+        assert rows[label]["gap"] == pytest.approx(rows["exact"]["gap"], abs=5e-3)
     capsys.readouterr()
     assert smoke("selection")["Si8"]["SSM 4"]["energy_error"] == rows["4"]["energy_error"]
     computed = [
@@ -117,6 +119,29 @@ def test_water_starts_every_method_alike(smoke):
     data = smoke("water")
     assert data["exact"]["rms_from_exact"] == 0
     assert 0 < data["SSM"]["oxygens_from_exact"] < 0.01
+
+
+@pytest.mark.slow
+def test_the_liquid_takes_a_file_and_refuses_a_store_of_other_atoms(
+    smoke, module, tmp_path, capsys
+):
+    atoms, path = module("structures").water(2, steps=300), tmp_path / "water.xyz"
+    atoms.write(path)
+    data = smoke("liquid", "--water", str(path))
+    assert data["picoseconds"] == pytest.approx(0.008)
+    assert len(data["g"]) == len(data["noise"]) == int(5 * atoms.cell[0, 0])
+    atoms.rattle(0.01)
+    for other, cause in (atoms, "has other atoms"), (atoms[:3], "does not hold 2 molecules"):
+        other.write(path)
+        with pytest.raises(SystemExit, match="2"):
+            smoke("liquid", "--water", str(path))
+        assert cause in capsys.readouterr().err
+
+
+def test_the_measured_water_has_four_to_five_neighbours_in_its_first_shell(module):
+    r, g, _ = np.loadtxt(module("liquid").MEASURED, delimiter=",", unpack=True)
+    shell = r < 3.37
+    assert 4 < np.trapezoid((4 * np.pi * r**2 * g / 29.9)[shell], r[shell]) < 5
 
 
 @pytest.mark.slow
