@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+README = Path(__file__).with_name("README.md")
 Cells = Sequence[str]
 
 

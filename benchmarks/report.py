@@ -1,4 +1,4 @@
-"""The saved measurements as Markdown tables, between the marks in docs/performance.md."""
+"""The saved measurements as Markdown tables, between the marks in the docs."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
-from benchmarks.markdown import DOCS, Cells, fill, line, table
+from benchmarks.markdown import DOCS, README, Cells, fill, line, table
 from benchmarks.references import reference
 from benchmarks.rows import OURS, ROWS, THEIRS, default_run
 
@@ -46,10 +46,12 @@ def machine() -> str:
 def write(results: Results) -> None:
     from benchmarks.plot import plot, plot_sizes
 
-    fill(DOCS / "performance.md", tables(results))
+    parts = tables(results)
+    profiles = {name: parts.pop(name) for name in ("parts", "phases")}
+    fill(DOCS / "performance.md", parts)
     checks = (cells for name in ROWS for cells in _model_check(name, results))
     titles = "An iteration on two workers | Predicted | Measured | Ratio"
-    fill(DOCS / "scaling.md", {"check": table(titles, checks)})
+    fill(README, profiles | {"check": table(titles, checks)})
     pairs = {title: pair(name, results) for name, title in COMPARED.items()}
     plot({title: both for title, both in pairs.items() if all(both)}, DOCS / "images" / "speed.png")
     plot_sizes(_by_size(results), DOCS / "images" / "sizes.png")

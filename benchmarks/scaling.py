@@ -1,4 +1,4 @@
-"""Predict an SCF of silicon on clusters from its real graphs, and rewrite docs/scaling.md's tables.
+"""Predict an SCF of silicon on clusters from its real graphs, and rewrite its tables.
 
 python -m benchmarks.scaling [ATOMS WORKERS THREADS]
 """
@@ -15,7 +15,7 @@ from benchmarks.calibration import RATES
 from benchmarks.cases import DATA
 from benchmarks.dry_run import dry_run
 from benchmarks.iteration import HybridIteration
-from benchmarks.markdown import DOCS, Cells, fill, table
+from benchmarks.markdown import DOCS, README, Cells, fill, table
 from benchmarks.simulation import Cluster
 from benchmarks.supercell import Supercell, repeat_for
 from daskisdf.parallel.execution import evaluate, one_blas_thread
@@ -66,7 +66,8 @@ def main(arguments: list[int]) -> None:
     titles = "Atoms | Workers x threads | Chunks | Tasks | Moved, GB | Kernels, s | Moves, s | "
     titles += "Scheduler, s | Driver, s | Iteration, s | SCF, s"
     costs = _costs(json.loads(RATES.read_text()))
-    fill(DOCS / "scaling.md", {"prediction": table(titles, _rows(saved)), "costs": costs})
+    fill(DOCS / "scaling.md", {"prediction": table(titles, _rows(saved))})
+    fill(README, {"costs": costs})
 
 
 def _rows(saved: Mapping[str, Any]) -> Iterator[Cells]:

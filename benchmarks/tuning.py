@@ -1,4 +1,4 @@
-"""The cheapest keywords found for pw.x that keep the promise; docs/performance.md has the trials.
+"""The cheapest keywords found for pw.x that keep the promise; README.md has the trials.
 
 `ecutfock` and `conv_thr` are in rydberg, and `conv_thr` is for the whole cell.
 """

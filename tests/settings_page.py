@@ -23,8 +23,7 @@ INTRODUCTION = """\
 Each name below is a flag (`--exchange-cutoff "15 Ha"`) and a key of a job file
 (`exchange_cutoff = "15 Ha"`). Those of the electrons are also the keywords of `DaskISDF`.
 Letter case does not count, nor a hyphen for an underscore. `none` turns an optional setting off.
-Where a setting has two names, output and stores use the first; giving both with different values
-is an error.
+Of two names for a setting, output and stores use the first.
 
 ## Units
 
@@ -34,6 +33,7 @@ is an error.
 | length | angstrom | `bohr`, `nm`, `pm` |
 | time | fs | `ps`, `as`, `au` (Hartree atomic units: the `dt` of `pw.x` is in twice that) |
 | force | eV/angstrom | `meV/angstrom`, `Ha/bohr`, `Ry/bohr` |
+| pressure | GPa | `MPa`, `kbar`, `bar`, `atm` |
 | temperature | K | |
 | duration | seconds | `min`, `h`, `d`, `1h30m`, `1:30:00`, `2-00:00:00` |
 
@@ -42,18 +42,10 @@ since it was probably meant in Ha or Ry.
 
 ## k-points
 
-Three integers give a mesh that holds Gamma. ASE's dictionary gives the mesh that it gives in ASE:
-
-| Key | Meaning |
-| --- | --- |
-| `size` | Three integers |
-| `density` | Instead of `size`: points per 1/angstrom of each reciprocal vector, rounded up |
-| `gamma` | `true` puts Gamma on the mesh, and `false` shifts every axis by half a step. Without it the mesh is Monkhorst and Pack's, which misses Gamma where a size is even. |
-| `even` | `true` rounds the sizes up to even numbers, and `false` to odd ones |
-
-Write `kpts={"density": 3.5, "gamma": True}` in Python, `kpts = { density = 3.5, gamma = true }` in a
-job file, and `--kpts density=3.5 gamma=true` as a flag. Along an axis whose `pbc` is false, `density`
-gives one point and `gamma` has no effect. Output and stores hold the resulting `kpts` and `kpts_shift`.
+Three integers give a mesh that holds Gamma. ASE's dictionary of `size` or `density` (points per 1/angstrom), `gamma`
+and `even` gives the mesh that it gives in ASE, which without `gamma` misses Gamma where a size is even. Write
+`kpts={"density": 3.5, "gamma": True}` in Python, and `--kpts density=3.5 gamma=true` as a flag. Along an axis whose
+`pbc` is false, `density` gives one point.
 """
 
 
@@ -80,7 +72,7 @@ def option(word):
     spelt = {"N1 N2 N3": "three integers", "SWITCH": "`true`, `false`", "TEXT": "path"}
     spelt["EL=FILE,..."] = "`Si=si.upf,O=o.upf`"
     spelt |= {"EL=NUMBER,...": "`Fe=3,O=0`", "KEY=VALUE ...": "[a dictionary](#k-points)"}
-    is_placeholder = word.isalpha() and word.isupper() and len(word) > 3
+    is_placeholder = word.isalpha() and word.isupper() and len(word) > 3 and word != "BLYP"
     return spelt.get(word, word.lower() if is_placeholder else f"`{word}`")
 
 

@@ -31,6 +31,9 @@ def mean_square_displacement(
     atoms. It means something only where `exponent`, the slope of log msd against log lag, is near
     1: a solid gives 0 and free flight 2. Fixed atoms are left out. A longer run is thinned evenly
     to `max_frames`. If the cell moves, the fractional coordinates are taken in the mean cell.
+
+    `msd` is in square angstrom, and `diffusion` in cm^2/s with no correction for the cell's size.
+    In a long run, shorter lags at which the curve is already straight give a smaller error.
     """
     require_count(max_frames, "max_frames", 2 * LEAST_FRAMES)
     run, interval = evenly_spaced(

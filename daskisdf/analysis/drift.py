@@ -15,7 +15,8 @@ def energy_drift(run: Run) -> xr.Dataset:
     Gives `slope` and its standard error `slope_error` in Ha/atom/ps, the root-mean-square
     `fluctuation` about the line, and along `time` the `change` since the first frame and the
     `line`. Frames without an energy, as between the outer steps of multiple time steps, are
-    left out.
+    left out. The error allows for the autocorrelation of the frames. A slope is a drift only when
+    the run spans many vibrations.
     """
     run = opened_dynamics(run, "conserved_energy")
     energies = run["conserved_energy"].values

@@ -54,6 +54,11 @@ def export(
     checkpoint and "spin-cube" its up minus down, in electrons per cubic bohr; "potential-cube"
     is the electrostatic energy of an electron in eV. `band` (from 1, or "homo", "lumo+1"), `spin`
     and a fractional `kpoint` choose an orbital: "orbital-cube" at Gamma, else its square.
+
+    The charge and the magnetization are keys of `atoms.info`, and are also spread evenly over the
+    initial charges and moments, whose sums ASE's writers use. A left-handed cell is reversed for a
+    format that keeps only lengths and angles, which would mirror it. A file that exists is replaced
+    only with `overwrite`, and a failed export leaves it whole.
     """
     out = Path(out).expanduser()
     require_count(every, "every")

@@ -31,7 +31,8 @@ def radial_distribution(
     Gives `g` and `coordination` along (center, neighbor, r). `r` is the middle of a bin, and
     `coordination` counts the neighbours up to its outer edge, `r_outer`. Every periodic image
     counts, an atom's own too, so `r_max` may exceed the cell. If the cell moves, `g` is relative to
-    the mean density.
+    the mean density. Beyond half the cell's width the periodicity shows in `g`, and for N like
+    atoms of an ideal gas it is 1 - 1/N.
     """
     require_positive(r_max, "r_max", "angstrom")
     require_count(bins, "bins")

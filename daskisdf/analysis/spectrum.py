@@ -24,10 +24,11 @@ logger = logging.getLogger(__name__)
 def power_spectrum(run: Run, *, resolution: float = 5.0) -> xr.Dataset:
     """The mass-weighted spectrum of the velocities: `power` (element, wavenumber) and `total`.
 
-    It integrates over wavenumber to the mean kinetic energy. Hann-windowed segments, long enough
-    for `resolution` in 1/cm, overlap by at least half; a shorter run is one segment, and
-    `attrs["resolution"]` is what was reached. `attrs["warning"]` is set if the frames lie too far
-    apart for the fastest vibrations.
+    It is in eV cm, and integrates to the mean kinetic energy; divide by kT/2 for the vibrational
+    density of states. Hann-windowed segments of 33.4 ps / `resolution`, in 1/cm, overlap by at
+    least half; a shorter run is one segment, and `attrs["resolution"]` is what was reached.
+    Frames dt apart fold what lies above 16,678 fs / (cm dt) back to false wavenumbers, and
+    `attrs["warning"]` is set if the forces point to that.
     """
     require_positive(resolution, "resolution", "1/cm")
     run = opened_dynamics(run, "velocities")

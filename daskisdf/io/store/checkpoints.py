@@ -1,4 +1,35 @@
-"""A checkpoint: one Zarr group in a folder of its own, never changed once it is written."""
+"""A checkpoint: one Zarr group in a folder of its own, never changed once it is written.
+
+Its arrays are named part-key, and its other values are in the attribute `values`, by part.
+`frames` is the number of frames that belong to it, and `frame_checksums` has their CRC-32C for
+each variable. The `checksum` in the root's attributes is that of its own zarr.json. Random numbers
+need no state, as each draw follows from the seed and the step. The parts, optional in brackets:
+
+    job           the step, what was reported of it, and its cell if that moves
+    [iterations]  the course of the last SCF
+    engine        orbitals and densities of the last steps, interpolation points and automatic
+                  choices; [the cell and that in which the plane waves were chosen, K psi, the
+                  centres of K-means, the last check of a warm start]. With symmetry_rotations and
+                  symmetry_translations, orbitals are those of the irreducible k-points.
+    semilocal     the same, for the semilocal force of multiple time steps or of a relaxation
+    electrons     eigenvalues, occupations and density of the last converged SCF, at all k-points
+                  that time reversal leaves, and its cell if that moves
+    result        its energy terms, forces and method of exchange; [stress, moments, two Fermi
+                  levels, the space group, the number of k-points computed]
+    fit, drift    the values at which the next warnings come; in md also `basis`
+    scf:
+    [extra]       the eigenvalues at as many of the extra k-points as are done
+    md:
+    phase         positions, velocities, forces and the thermostat's variables
+    piston        in npt, the cell, its strain rate, the virials and the heat taken from it
+    [stability]   what an explosion is judged against
+    [dynamics]    where the present time step began; the hybrid's energy less the semilocal one
+    [dipole]      the branch that the dipole follows
+    relax:
+    path          all coordinates, forces and energies so far, which rebuild the optimiser
+    [basis]       when the plane waves were renewed
+    [semilocal_path, corrections, trust]  a hybrid's semilocal steps, and its corrections to them
+"""
 
 import json
 import logging
