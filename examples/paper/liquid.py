@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import structures
-import xarray as xr
 from matplotlib.figure import Figure
 from single_points import kept_structure
 from stored import trajectory
 from study import Data, Study, run, show
+from water import oxygen_distribution
 
-from daskisdf.analysis import energy_drift, radial_distribution
+from daskisdf.analysis import energy_drift
 
 SIZES = {
     "smoke": {"molecules": 2, "ecut": 8, "settle": 1, "steps": 5},
@@ -45,9 +45,9 @@ def measure(study: Study, size: Data) -> Data:
     frames = trajectory(study, f"{name}/liquid", atoms, settings, steps=steps, **DYNAMICS)
     frames = frames.isel(step=slice(size["settle"], None))
     reach = atoms.cell.lengths().min() / 2
-    g, drift = _distribution(frames, reach), energy_drift(frames)
+    g, drift = oxygen_distribution(frames, reach), energy_drift(frames)
     blocks = np.array_split(np.arange(frames.sizes["step"]), BLOCKS)
-    by_block = [_distribution(frames.isel(step=block), reach) for block in blocks]
+    by_block = [oxygen_distribution(frames.isel(step=block), reach) for block in blocks]
     data = {
         "r": g["r"].values,
         "g": g.values,
@@ -60,13 +60,6 @@ def measure(study: Study, size: Data) -> Data:
     }
     show(name, {"HSE06": data})
     return data
-
-
-def _distribution(frames: xr.Dataset, reach: float) -> xr.DataArray:
-    """In bins of 0.1 angstrom, up to `reach`."""
-    bins = int(10 * reach)
-    found = radial_distribution(frames, r_max=bins / 10, bins=bins)
-    return found["g"].sel(center="O", neighbor="O")
 
 
 def draw(figure: Figure, data: Data) -> None:

@@ -25,7 +25,8 @@ def single_point(store: Path, atoms: Atoms, settings: Data) -> Data:
     """The calculator's `results`, in eV and angstrom."""
     electrons, parameters = Settings.parse(settings), ScfParameters(store=str(store))
     if store.exists():
-        _require_same(store, atoms, jobs.stored_job(store).settings == electrons)
+        stored = jobs.stored_job(store)
+        _require_same(store, stored.atoms, atoms, stored.settings == electrons)
         job = partial(jobs.resume, store)
     else:
         job = partial(jobs.run_scf, atoms, electrons, parameters)
@@ -45,15 +46,15 @@ def trajectory(
     else:
         job = jobs.stored_job(store)
         stored = job.parameters.replace(steps=parameters.steps)
-        _require_same(store, atoms, (job.settings, stored) == (electrons, parameters.explicit()))
+        same_settings = (job.settings, stored) == (electrons, parameters.explicit())
+        _require_same(store, job.atoms, atoms, same_settings)
         if open_run(store).sizes["step"] <= parameters.steps:
             tell(f"{name}: resuming")
             _finished(partial(jobs.resume, store, ResumeParameters(steps=parameters.steps)))
     return open_run(store).isel(step=slice(parameters.steps + 1))
 
 
-def _require_same(store: Path, atoms: Atoms, same_settings: bool) -> None:
-    stored = jobs.stored_job(store).atoms
+def _require_same(store: Path, stored: Atoms, atoms: Atoms, same_settings: bool) -> None:
     same_atoms = len(stored) == len(atoms) and np.allclose(stored.positions, atoms.positions)
     if not (same_settings and same_atoms):
         what = "atoms" if same_settings else "settings"

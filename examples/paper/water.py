@@ -45,10 +45,10 @@ def measure(study: Study, size: Data) -> Data:
         settings = physics | {"exchange_cutoff": cutoff, "orbitals": size["orbitals"]}
         settings |= METHODS[method] | ({} if method == "exact" else {"rank": size["rank"]})
         runs[method] = trajectory(study, f"{name}/{method}", atoms, settings, **dynamics)
-    exact, data = _distribution(runs["exact"]), {}
+    exact, data = oxygen_distribution(runs["exact"]), {}
     for method, frames in runs.items():
-        g, half = _distribution(frames), frames.sizes["step"] // 2
-        first, second = (_distribution(frames.isel(step=s)) for s in np.s_[:half, half:])
+        g, half = oxygen_distribution(frames), frames.sizes["step"] // 2
+        first, second = (oxygen_distribution(frames.isel(step=s)) for s in np.s_[:half, half:])
         apart = (frames["positions"] - runs["exact"]["positions"]).values[-1, ::3]
         data[method] = {
             "r": g["r"].values,
@@ -75,8 +75,11 @@ def _settled(study: Study, name: str, size: Data, physics: Data) -> Atoms:
     return atoms
 
 
-def _distribution(frames: xr.Dataset) -> xr.DataArray:
-    return radial_distribution(frames, r_max=6, bins=60)["g"].sel(center="O", neighbor="O")
+def oxygen_distribution(frames: xr.Dataset, reach: float = 6) -> xr.DataArray:
+    """The O-O g(r) in bins of 0.1 angstrom, up to `reach`."""
+    bins = int(10 * reach)
+    found = radial_distribution(frames, r_max=bins / 10, bins=bins)
+    return found["g"].sel(center="O", neighbor="O")
 
 
 def _rms(values: np.ndarray | xr.DataArray) -> float:
