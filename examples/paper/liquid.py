@@ -1,12 +1,10 @@
 """Liquid water with HSE06 and D2 at 295 K: the O-O distribution beside the measured one."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import structures
 from matplotlib.figure import Figure
-from single_points import kept_structure
+from single_points import kept_water
 from stored import trajectory
 from study import Data, Study, run, show
 from water import oxygen_distribution
@@ -36,7 +34,7 @@ MEASURED = Path(__file__).with_name("measured_water.csv")
 
 def measure(study: Study, size: Data) -> Data:
     name = f"water{size['molecules']}"
-    atoms = kept_structure(study, name, partial(structures.water, size["molecules"]))
+    atoms = kept_water(size["molecules"], study, name)
     atoms.set_masses([MASSES[symbol] for symbol in atoms.symbols])
     settings = SETTINGS | {"ecut": f"{size['ecut']} Ha"}
     if folder := study.options.pseudopotentials:

@@ -29,24 +29,44 @@ class System:
     k-points, which is far cheaper.
     """
 
-    build: Callable[[], Atoms]
+    atoms: Callable[[Study, str], Atoms]
     settings: Data
     tolerance: str = "1.1e-9 Ha"  # the tightest that needs no double precision
     mesh: int = 1
 
 
 def silicon(repeats: int, ecut: float, **settings: Any) -> System:
-    return System(partial(structures.silicon, *[repeats] * 3), _basis(ecut) | settings)
+    build = partial(structures.silicon, *[repeats] * 3)
+    return System(partial(_kept, build), _basis(ecut) | settings)
 
 
 def alloy(repeats: tuple[int, int, int], ecut: float) -> System:
     build = partial(structures.alloy, *repeats)
-    return System(build, _basis(ecut) | structures.metal_settings(build()))
+    return System(partial(_kept, build), _basis(ecut) | structures.metal_settings(build()))
 
 
 def water(molecules: int, ecut: float, **settings: Any) -> System:
     settings = _basis(ecut) | {"dispersion": "D2"} | settings
-    return System(partial(structures.water, molecules), settings)
+    return System(partial(kept_water, molecules), settings)
+
+
+def kept_water(molecules: int, study: Study, name: str) -> Atoms:
+    """The liquid in the file of `--water`, or else the built one."""
+    if not (path := getattr(study.options, "water", None)):
+        return _kept(partial(structures.water, molecules), study, name)
+    atoms = read_structure(path)
+    if atoms.symbols.formula.count() != {"O": molecules, "H": 2 * molecules}:
+        raise InputError(f"{path} does not hold {molecules} molecules of water.")
+    return Atoms(**_fields(atoms), pbc=True)
+
+
+def _kept(build: Callable[[], Atoms], study: Study, name: str) -> Atoms:
+    """Built once: a liquid from dynamics would differ on the next machine."""
+    return Atoms(**study.once(f"{name}/structure", None, lambda: _fields(build())), pbc=True)
+
+
+def _fields(atoms: Atoms) -> Data:
+    return {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array}
 
 
 def _basis(ecut: float) -> Data:
@@ -79,7 +99,7 @@ class Series:
     def __init__(self, study: Study, name: str, system: System) -> None:
         self._study, self._name, self._system = study, name, system
         self._settings = system.settings | study.pseudopotentials
-        self._atoms = kept_structure(study, name, system.build)
+        self._atoms = system.atoms(study, name)
 
     def defaults(self) -> Data:
         return self._errors(self._defaults())
@@ -164,23 +184,6 @@ def _by_mesh(atoms: Atoms, settings: Data, mesh: int) -> Data:
         "eigenvalues": np.sort(results["eigenvalues"].repeat(copies, axis=1), axis=None),
         "occupations": -np.sort(-results["occupations"].repeat(copies, axis=1), axis=None),
     }
-
-
-def kept_structure(study: Study, name: str, build: Callable[[], Atoms]) -> Atoms:
-    """Built once: a liquid from dynamics would differ on the next machine.
-
-    The file of `--water` takes the place of a built liquid.
-    """
-    if name.startswith("water") and (path := getattr(study.options, "water", None)):
-        atoms, molecules = read_structure(path), int(name.removeprefix("water"))
-        if atoms.symbols.formula.count() != {"O": molecules, "H": 2 * molecules}:
-            raise InputError(f"{path} does not hold {molecules} molecules of water.")
-        return Atoms(**_fields(atoms), pbc=True)
-    return Atoms(**study.once(f"{name}/structure", None, lambda: _fields(build())), pbc=True)
-
-
-def _fields(atoms: Atoms) -> Data:
-    return {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array}
 
 
 def orbitals_of(atoms: Atoms, ecut: float, cutoff: float, **settings: Any) -> np.ndarray:

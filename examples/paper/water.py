@@ -1,13 +1,10 @@
 """The O-O distribution of water at 295 K with D2: SSM and PSM against exact exchange."""
 
-from functools import partial
-
 import numpy as np
-import structures
 import xarray as xr
 from ase import Atoms, units
 from matplotlib.figure import Figure
-from single_points import kept_structure
+from single_points import kept_water
 from stored import trajectory
 from study import COLORS, METHODS, Data, Study, run, show
 
@@ -67,7 +64,7 @@ def measure(study: Study, size: Data) -> Data:
 
 def _settled(study: Study, name: str, size: Data, physics: Data) -> Atoms:
     """The classical liquid after `settle` steps of PBE under a tight thermostat."""
-    atoms = kept_structure(study, name, partial(structures.water, size["molecules"]))
+    atoms = kept_water(size["molecules"], study, name)
     dynamics = NVT | {"thermostat": "csvr", "thermostat_time": "5 fs", "steps": size["settle"]}
     frames = trajectory(study, f"{name}/PBE", atoms, physics | {"xc": "PBE"}, **dynamics)
     atoms.positions = frames["positions"].values[-1]
