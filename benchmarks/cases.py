@@ -34,8 +34,8 @@ class Case:
         return words
 
 
-def silicon(repeat: int, rattle: float = 0.05, seed: int = 7) -> Atoms:
-    """8 x `repeat`^3 atoms, moved from their sites by `rattle` angstrom along each axis (RMS)."""
+def silicon(repeat: int | tuple[int, int, int], rattle: float = 0.05, seed: int = 7) -> Atoms:
+    """Cubes of 8 atoms, moved from their sites by `rattle` angstrom along each axis (RMS)."""
     atoms = bulk("Si", "diamond", a=5.43, cubic=True).repeat(repeat)
     atoms.positions += np.random.default_rng(seed).normal(0, rattle, (len(atoms), 3))
     return atoms
@@ -69,6 +69,7 @@ CASES = {
     "si64-complex": Case(partial(silicon, 2), 10, {"orbitals": "complex"}),
     "si216": Case(partial(silicon, 3), 10),
     "si512": Case(partial(silicon, 4), 10),
+    "si800": Case(partial(silicon, (4, 5, 5)), 10),
     "si1000": Case(partial(silicon, 5), 10),
     "si2744": Case(partial(silicon, 7), 10),
     "water8": Case(partial(water, 8), 30),

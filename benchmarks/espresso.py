@@ -57,7 +57,7 @@ def run(
         "keywords": dict(keywords),
         "cpu_seconds": ended.cpu_seconds,
         "iterations": text.count("iteration #"),
-        "exchange_builds": int(re.findall(r"vexx +:.*\( *(\d+) calls", text)[0]),
+        "exchange_builds": int(re.findall(r"vexx(?:loc)? +:.*\( *(\d+) calls", text)[0]),
     }
     if keywords.get("calculation") == "md":
         return _dynamics_run(text, ended.peak_bytes, details | {"atoms": len(case.atoms())})

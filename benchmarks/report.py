@@ -21,6 +21,7 @@ COMPARED = {
     "si64-complex": "Si64, complex orbitals",
     "si216": "Si216",
     "si512": "Si512",
+    "si800": "Si800",
     "water32": "32 H2O",
     "alloy": "Al28Si4, a metal",
     "md": "Si64, a step of dynamics",
@@ -60,7 +61,7 @@ def write(results: Results) -> None:
 def _by_size(results: Results) -> dict[str, dict[int, float]]:
     """The seconds of each way to converge silicon, by the number of atoms."""
     curves: dict[str, dict[int, float]] = {}
-    for atoms in 8, 64, 216, 512:
+    for atoms in 8, 64, 216, 512, 800:
         ours, theirs = pair(name := f"si{atoms}", results)
         direct = results.get(f"methods-{name}", {}).get("direct")
         runs = {"tuned pw.x": theirs, "daskisdf, direct exchange": direct, "daskisdf": ours}
@@ -71,8 +72,10 @@ def _by_size(results: Results) -> dict[str, dict[int, float]]:
 
 
 def tables(results: Results) -> dict[str, str]:
-    parts = [part for row in results.values() for part in row.values()]
-    where = sorted({f"{part['machine']} ({part['date']})" for part in parts})
+    dates: dict[str, set[str]] = {}
+    for part in (part for row in results.values() for part in row.values()):
+        dates.setdefault(part["machine"], set()).add(part["date"])
+    where = [f"{name} ({' to '.join(sorted({min(x), max(x)}))})" for name, x in dates.items()]
     phases = results.get("phases", {}).get(OURS, {})
     return {
         "machine": f"Measured on {'; '.join(where)}." if where else "",

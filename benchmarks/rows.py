@@ -24,7 +24,7 @@ FEMTOSECONDS, KELVIN = 2.0, 300.0
 # The first steps of dynamics have too few earlier ones to extrapolate from, and are not timed.
 WARM_UP, _WARM_UP_WITH_MTS = 6, 12
 # Runs shorter than this are repeated, and the median is kept.
-_SHORT_SECONDS = 8
+_SHORT_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -173,4 +173,5 @@ ROWS: dict[str, Row] = {
     "methods-si216": partial(_methods, "si216"),
     "workers-si216": partial(_workers_scf, "si216"),
     "si512": partial(_scf, "si512"),
+    "si800": partial(_scf, "si800"),
 }

@@ -16,8 +16,7 @@ TUNED = {
     "si64-complex": _SI64,
     # Not tuned on its own: the threshold for each atom is that of Si64.
     "si216": {**_SILICON, "conv_thr": 1e-4},
-    # Tuned on 8 molecules, with the same thresholds for each atom.
-    "water32": {"ecutfock": 102, "conv_thr": 1.6e-5, "conv_thr_init": 1.2e-2} | _ADAPTIVE | _COMMON,
+    "water32": {"ecutfock": 102, "conv_thr": 4e-6, "conv_thr_init": 3e-3} | _ADAPTIVE | _COMMON,
     "md": {**_SI64, "disk_io": "low"} | _EXTRAPOLATION,
     "si2-mesh": _MESH,
     "si2-mesh-symmetric": _MESH,
