@@ -15,7 +15,7 @@ import numpy as np
 from daskisdf.basis.planewaves import PlaneWaves
 from daskisdf.exchange import ace, build, probes
 from daskisdf.exchange.isdf import gamma, sparse
-from daskisdf.exchange.isdf.local import _diagonal
+from daskisdf.exchange.isdf.local import _diagonal, _done
 from daskisdf.hamiltonian import operator
 from daskisdf.isdf import local
 from daskisdf.parallel import algebra, collectives, execution, graph, kernels, layouts, threads
@@ -148,7 +148,7 @@ def _cubic(matrix: Array, result: Any) -> Cost:
     return Cost(_gemm(matrix, len(matrix) ** 3), result, pieces)
 
 
-def _by_point(blocks: list[Array], _: Any, shape: tuple[int, int], dtype: Any) -> Cost:
+def _by_point(blocks: list[Array], _: Any, shape: tuple[int, int], dtype: Any, *__: Any) -> Cost:
     """Only the rows that are filled cost anything."""
     filled = sum(each.size for each in blocks)
     return Cost(copying(bytes_of(blocks)), blank(shape, dtype), _pieces(filled), writes=False)
@@ -215,6 +215,7 @@ _RULES: dict[Any, Callable[..., Cost]] = {
         blank(boxes.distances.shape),
     ),
     sparse.in_grid_order: lambda values, _: Cost(pieces=_pieces(values.size)),
+    _done: lambda _: Cost(result=0),
     _diagonal: lambda size, _: Cost(result=blank((size, size))),
     sparse.potentials: _potentials,
     sparse.add_exchange: _add_exchange,

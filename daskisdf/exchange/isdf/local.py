@@ -66,16 +66,17 @@ class LocalGammaFit(GammaFit):
         local, orbitals = self._local, self._orbitals
         kernel, in_range, beyond = self._range()
         pattern = sparse.Pattern(local.boxes, local.patches, in_range)
-        total, matrix = None, []
+        total: Any = None
         # What lies beyond the range lowers all the bands about alike.
         less = [defer("range", _diagonal, orbitals.bands, -2 * beyond / orbitals.sources.sum())]
-        for tile in (tiles := self._tiles(in_range)):
-            total, share_of_tile = self._add_tile(total, tile, pattern, kernel, robust)
-            less.append(share_of_tile)
-            if len(tiles) > 1:
-                matrix = [on_workers("exchange", add, *less)] if robust else []
-                total, matrix = evaluate(total, matrix)
-                less = [whole(each) for each in matrix]
+        # One graph for all tiles frees each chunk of the total as the next tile replaces it.
+        for tile in self._tiles(in_range):
+            after = []
+            if total is not None:
+                less = [whole(on_workers("exchange", add, *less))]
+                after = [sum_blocks("exchange", _done, total), defer("exchange", _done, *less)]
+            total, share_of_tile = self._add_tile(total, tile, pattern, kernel, robust, after)
+            less += [share_of_tile] if robust else []
         k_psi = self._in_plane_waves(
             map_blocks("exchange", sparse.in_grid_order, total, EachBlock(local.patches))
         )
@@ -118,15 +119,24 @@ class LocalGammaFit(GammaFit):
         return evaluate(sum_blocks("range", sparse.energy_by_distance, samples, *rest))
 
     def _add_tile(
-        self, total: Any, tile: list[np.ndarray], pattern: sparse.Pattern, kernel: Any, robust: bool
+        self,
+        total: Any,
+        tile: list[np.ndarray],
+        pattern: sparse.Pattern,
+        kernel: Any,
+        robust: bool,
+        after: list[Delayed],
     ) -> tuple[da.Array, Delayed]:
-        """`total` plus what the groups of a `tile` add to K psi; and their share of -M2."""
+        """`total` plus what the groups of a `tile` add to K psi; and their share of -M2.
+
+        None of its work starts before the values `after` are there.
+        """
         values, vectors, chunks = self._values, blocks(self._local.vectors), len(pattern.patches)
         reach, shared = self._reach, (literal("pattern", pattern), self._orbitals.sources)
         used = [reach.of_potentials(groups, pattern.in_range, robust) for groups in tile]
         everything = np.concatenate(tile)
         applied = [reach.of_chunk(n, everything, pattern.in_range) for n in range(chunks)]
-        samples = self._samples_at([groups for _, groups in used], applied)
+        samples = self._samples_at([groups for _, groups in used], applied, after=after)
         calls = [
             (samples[n], *shared, groups, kernel, [vectors[x] for x in near], near, robust)
             for n, (groups, (near, _)) in enumerate(zip(tile, used, strict=True))
@@ -139,7 +149,7 @@ class LocalGammaFit(GammaFit):
             sum_calls("exchange", getitem, [(each, -1) for each in solved]),
         )
 
-    def _samples_at(self, *needs: list[np.ndarray]) -> list[Delayed]:
+    def _samples_at(self, *needs: list[np.ndarray], after: list[Delayed]) -> list[Delayed]:
         """For each chunk, the samples of at least those groups that the n-th of any `needs` marks.
 
         The chunks of one worker share them.
@@ -153,7 +163,8 @@ class LocalGammaFit(GammaFit):
             marked = groups[self._local.boxes.of_points]
             near = [n for n in range(chunks) if marked[own[n]].any()]
             calls.append(([each[n] for n in near], [own[n] for n in near], samples.shape[::-1]))
-        joined = defer_each("sample", sparse.by_point, [(*x, samples.dtype) for x in calls])
+        arguments = [(*x, samples.dtype, *after) for x in calls]
+        joined = defer_each("sample", sparse.by_point, arguments)
         return [joined[n % copies] for n in range(chunks)]
 
     def _tiles(self, in_range: np.ndarray) -> list[list[np.ndarray]]:
@@ -182,6 +193,11 @@ class LocalGammaFit(GammaFit):
 
     def _missed(self, products: da.Array, at_points: list[object]) -> da.Array:
         return from_grid(self._local.missed(products, at_points), self._pw, self._rows)
+
+
+def _done(value: Any) -> int:
+    """A mark that `value` was made, for other tasks to wait on without holding it."""
+    return 0
 
 
 def _diagonal(size: int, value: float) -> np.ndarray:

@@ -50,9 +50,16 @@ class Pattern:
 
 
 def by_point(
-    blocks: list[np.ndarray], places: Sequence[slice], shape: tuple[int, int], dtype: DTypeLike
+    blocks: list[np.ndarray],
+    places: Sequence[slice],
+    shape: tuple[int, int],
+    dtype: DTypeLike,
+    *after: object,
 ) -> np.ndarray:
-    """The samples, from `blocks` of those at some `places`. The other rows take no memory."""
+    """The samples, from `blocks` of those at some `places`. The other rows take no memory.
+
+    `after` only makes the task wait.
+    """
     samples = np.zeros(shape, dtype)
 
     def fill(share: slice) -> None:
