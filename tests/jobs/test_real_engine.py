@@ -96,7 +96,8 @@ def test_a_signal_inside_an_scf_resumes_exactly_without_the_pseudopotential_file
     ids=["isdf", "smearing", "exact"],
 )
 def test_a_converged_hybrid_scf_resumes_with_no_pbe_stage_and_two_builds_at_most(store, more):
-    settings = Settings(ecut="3 Ha", **more)
+    # In double precision: the noise of single precision is as large as the bound on the energy.
+    settings = Settings(ecut="3 Ha", tolerance="1e-10 Ha", **more)
     first = jobs.run_scf(SILICON, settings, ScfParameters(store=store)).result
     free = {"iterations": 0, "semilocal_iterations": 0, "exchange_builds": 0, "seconds": {}}
     np.testing.assert_equal(vars(resume(store).result), vars(first) | free)
