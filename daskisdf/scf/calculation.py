@@ -20,6 +20,7 @@ from daskisdf.scf.monitor import Monitor, StalledError
 from daskisdf.scf.occupations import OccupationScheme, levelled
 from daskisdf.scf.outer import DefectLoop, ExchangeLoop
 from daskisdf.scf.setup import Setup
+from daskisdf.scf.sizes import require_eigensolver_memory
 from daskisdf.structure import Structure
 
 
@@ -122,8 +123,13 @@ class Calculation:
         while self.exchange or self._minimizer:
             if converged := self._rounds(guess):
                 return converged
-            self._minimizer = None
+            self._drop_minimizer("The minimizer has stopped gaining")
         return self._finish(self._converge(self.hamiltonian, guess, self._target(1)), None)
+
+    def _drop_minimizer(self, cause: str) -> None:
+        if self._minimizer:
+            require_eigensolver_memory(self.setup.sizes, cause)
+        self._minimizer = None
 
     def _semilocal_hamiltonian(self) -> Hamiltonian:
         return self.hamiltonian.with_term(self.setup.semilocal(self.structure))
@@ -139,7 +145,8 @@ class Calculation:
         self._began_with_gap = bool(most) and self.gap(state) >= GAP.closed
         if not most or self._began_with_gap:
             return
-        self._minimizer, self._gap_was_closed = None, True
+        self._drop_minimizer("The semilocal start has found no gap")
+        self._gap_was_closed = True
         if self.exchange:
             if not has_empty_bands(guess.psi.occupations):
                 guess.psi = atomic_guess(self.setup, self.structure, GAP.bands).psi

@@ -40,7 +40,8 @@ class Sizes:
     """The sizes of a calculation, and its method of exchange as the setting names it.
 
     `kpoints` counts the irreducible ones of `mesh`, and `plane_waves` both G and -G.
-    The minimizer keeps `past_steps`, and is not used if that is 0.
+    The minimizer keeps `past_steps`, and is not used if that is 0. Where the eigensolver takes over
+    from it, the memory is `eigensolver_bytes`.
     """
 
     functional: str
@@ -54,6 +55,7 @@ class Sizes:
     real_orbitals: bool
     pseudopotentials: Mapping[str, str]
     memory_bytes: int
+    eigensolver_bytes: int
     scheme: OccupationScheme
     exchange: str
     past_steps: int
@@ -106,6 +108,7 @@ def plan(
     counts = Counts(bands + buffer, occupied, mesh, spins, real, waves, math.prod(grid))
     with using_threads(settings.threads):
         (method, past_steps), memory = _algorithms(settings, structure, pseudos, counts, past_steps)
+        by_eigensolver = peak_memory(settings, structure, pseudos, counts, method, 0)
     return Sizes(
         functional=functional.definition,
         electrons=sum(scheme.electrons),
@@ -118,6 +121,7 @@ def plan(
         real_orbitals=real,
         pseudopotentials={symbol: sources[symbol].name for symbol in pseudos},
         memory_bytes=memory,
+        eigensolver_bytes=by_eigensolver,
         scheme=scheme,
         exchange=method,
         large=large,
@@ -166,6 +170,17 @@ def require_memory(sizes: Sizes) -> None:
             f"This run needs about {sizes.memory_bytes / 1e9:.1f} GB of memory, and has "
             f"{available / 1e9:.1f} GB. Lower ecut, bands or kpts, use a smaller cell, or give it "
             "more workers."
+        )
+
+
+def require_eigensolver_memory(sizes: Sizes, cause: str) -> None:
+    """Before the eigensolver takes over from the minimizer, because of a `cause`."""
+    available = total_memory()
+    if sizes.eigensolver_bytes > available:
+        raise InputError(
+            f"{cause}, so the eigensolver must take over. It needs about "
+            f"{sizes.eigensolver_bytes / 1e9:.1f} GB of memory, and the run has "
+            f"{available / 1e9:.1f} GB. Give it more memory or workers, or lower ecut."
         )
 
 

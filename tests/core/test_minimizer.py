@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from small_cells import settings, solve
 from validation import Case
 
-from daskisdf import ConvergenceError
+from daskisdf import ConvergenceError, InputError
 from daskisdf.cluster import connect
 from daskisdf.io.atoms import structure_of
 from daskisdf.parallel import threads
@@ -81,6 +81,22 @@ def test_the_eigensolver_takes_over_if_it_falters(fault, monkeypatch):
     else:
         monkeypatch.setattr(calculation, "SCF", replace(calculation.SCF, longest_round=2))
     assert_close(solve(SILICON), expected, 3e-7, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "cause"),
+    [("GAP", {"closed": 1.0}, "found no gap"), ("SCF", {"longest_round": 1}, "stopped gaining")],
+)
+def test_an_eigensolver_that_does_not_fit_in_memory_does_not_take_over(
+    options, change, cause, monkeypatch
+):
+    monkeypatch.setattr(sizes, "_PAST_STEPS", 1)
+    planned = sizes.plan(SILICON, settings(xc="PBE"))
+    assert planned.memory_bytes < planned.eigensolver_bytes
+    monkeypatch.setattr(sizes, "total_memory", lambda: planned.memory_bytes)
+    monkeypatch.setattr(calculation, options, replace(getattr(calculation, options), **change))
+    with pytest.raises(InputError, match=f"{cause}, so the eigensolver must take over. It needs"):
+        solve(SILICON, xc="PBE")
 
 
 @pytest.mark.slow
