@@ -164,23 +164,23 @@ def default_tolerance(atoms: int) -> float:
 
 
 def require_memory(sizes: Sizes) -> None:
-    available = total_memory()
-    if sizes.memory_bytes > available:
-        raise InputError(
-            f"This run needs about {sizes.memory_bytes / 1e9:.1f} GB of memory, and has "
-            f"{available / 1e9:.1f} GB. Lower ecut, bands or kpts, use a smaller cell, or give it "
-            "more workers."
-        )
+    remedy = "Lower ecut, bands or kpts, use a smaller cell, or give it more workers."
+    _require_bytes(sizes.memory_bytes, "This run", remedy)
 
 
 def require_eigensolver_memory(sizes: Sizes, cause: str) -> None:
     """Before the eigensolver takes over from the minimizer, because of a `cause`."""
+    subject = f"{cause}, so the eigensolver must take over. It"
+    remedy = "Give it more memory or workers, or lower ecut."
+    _require_bytes(sizes.eigensolver_bytes, subject, remedy)
+
+
+def _require_bytes(needed: int, subject: str, remedy: str) -> None:
     available = total_memory()
-    if sizes.eigensolver_bytes > available:
+    if needed > available:
         raise InputError(
-            f"{cause}, so the eigensolver must take over. It needs about "
-            f"{sizes.eigensolver_bytes / 1e9:.1f} GB of memory, and the run has "
-            f"{available / 1e9:.1f} GB. Give it more memory or workers, or lower ecut."
+            f"{subject} needs about {needed / 1e9:.1f} GB of memory, and has "
+            f"{available / 1e9:.1f} GB. {remedy}"
         )
 
 
