@@ -62,7 +62,11 @@ def extend(old: Subspace | np.ndarray, projected: np.ndarray, bands: int, single
     old = old if isinstance(old, Subspace) else Subspace.of_eigenfunctions(old)
     known, limit = old.norms.shape[-1], _MOST_CANCELLATION[single]
     overlap, coupling = _adjoint(old.frame) @ projected[..., :known, :]
-    gram, own = ((each + _adjoint(each)) / 2 for each in projected[..., known:, :])
+    gram, own = projected[..., known:, :]
+    # A start's H psi may be kept from a call that converged its higher bands less. Their error
+    # would turn the lower bands, so each element comes from H times the lower of its two.
+    own = own if known else np.triu(own) + np.triu(own, 1)
+    gram, own = ((each + _adjoint(each)) / 2 for each in (gram, own))
     # The new functions less their part in the old subspace, without those lost in rounding.
     norms = np.concatenate([old.norms, np.linalg.diagonal(gram).real], axis=-1)
     rest = _orthonormalizing(gram - _adjoint(overlap) @ overlap, norms[..., known:], 1 / limit)

@@ -2,11 +2,12 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 from ase.build import bulk
 
 from daskisdf.io.atoms import structure_of
-from daskisdf.scf import calculation, davidson
+from daskisdf.scf import calculation, davidson, subspace
 from daskisdf.scf.eigensolver import Davidson
 from tests.small_cells import solve
 
@@ -18,13 +19,23 @@ def assert_alike(one, other):
     occupied = other.occupations > 0.01
     assert one.free_energy == pytest.approx(other.free_energy, abs=2e-8)
     assert one.eigenvalues[occupied] == pytest.approx(other.eigenvalues[occupied], abs=2e-5)
-    assert one.iterations <= 1.25 * other.iterations
+    assert one.iterations <= other.iterations + 2
 
 
 def test_k_points_in_batches_end_as_each_alone_does(monkeypatch):
     batched = solve(ALUMINIUM, xc="PBE", **METAL)
     monkeypatch.setattr(davidson, "_BATCH", 1)
     assert_alike(batched, solve(ALUMINIUM, xc="PBE", **METAL))
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_an_error_in_h_psi_of_a_higher_band_does_not_turn_a_lower_one(phase):
+    psi, eigenvalues = np.eye(3, 5) * phase, np.array([-0.2, 0.1, 0.3])
+    h_psi = eigenvalues[:, None] * psi
+    h_psi[2, :2] += 1e-4
+    found = subspace.extend(np.zeros(0), subspace.projections([psi], [h_psi]), 3, single=False)
+    assert abs(found.vectors) == pytest.approx(np.eye(3), abs=1e-14)
+    assert found.eigenvalues == pytest.approx(eigenvalues, abs=1e-14)
 
 
 @pytest.mark.slow
