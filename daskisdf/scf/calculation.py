@@ -29,7 +29,9 @@ class ScfOptions:
     single_precision: float = 1e-10  # the least error that it can reach, in Ha per electron
     semilocal_error: float = 1e-5  # where the semilocal stage ends, in Ha per electron
     semilocal_iterations: int = 7  # or after so many, with fixed occupations: it may have no gap
-    semilocal_width: float = 0.01  # of the Gaussian smearing that it then gets, in Ha
+    settled_error: float = 1e-7  # where the minimizer looks for that gap again, in Ha per electron
+    settling_iterations: int = 10  # or after so many more
+    semilocal_width: float = 0.01  # of the Gaussian smearing that it gets without one, in Ha
     window: float = 0.04  # around its Fermi level, in Ha, where the first build favours no state
     inner_reduction: float = 0.01  # of the error in a round; the next build undoes any more
     inner_share: float = 0.4  # of the tolerance, left to the last round
@@ -143,6 +145,11 @@ class Calculation:
             guess.psi = self._minimizer.first_orbitals(guess.psi)
         state = self._converge(hamiltonian, guess, target, most=most)
         self._began_with_gap = bool(most) and self.gap(state) >= GAP.closed
+        if self._minimizer and not self._began_with_gap:
+            # In a long cell, charge that still sloshes tilts the bands until they seem to overlap.
+            tighter = SCF.settled_error * sizes.electrons
+            state = self._converge(hamiltonian, guess, tighter, most=SCF.settling_iterations)
+            self._began_with_gap = self.gap(state) >= GAP.closed
         if not most or self._began_with_gap:
             return
         self._drop_minimizer("The semilocal start has found no gap")

@@ -61,11 +61,19 @@ class Monitor:
         elif count >= self._mark[0] + _PATIENCE * (2 if state.hamiltonian.ace else 1):
             self._mark = count, self._mark[1]
             if gap and not self._settings.smearing and (width := gap(state)) < GAP.closed:
-                raise StalledError(
-                    f"The SCF has stalled after {count} iterations, as there is no gap above the "
-                    f"occupied bands ({width * HARTREE:.2f} eV). A metal, or a partly filled "
-                    'shell, needs smearing: set smearing = "gaussian", smearing_width = "0.1 eV".'
-                )
+                raise StalledError(self._stalled(width))
+
+    def _stalled(self, gap: float) -> str:
+        message = (
+            f"The SCF has stalled after {len(self.stages)} iterations, as there is no gap above "
+            f"the occupied bands ({gap * HARTREE:.2f} eV). A metal, or a partly filled shell, "
+            'needs smearing: set smearing = "gaussian", smearing_width = "0.1 eV".'
+        )
+        if self._settings.mixing in ("pulay", "linear"):
+            message += (
+                ' In a long insulator, charge sloshes without screening: set mixing = "auto".'
+            )
+        return message
 
     def _out_of_iterations(self, error: float) -> str:
         remedy = "Raise max_iterations or tolerance, or lower mixing_beta"

@@ -106,6 +106,14 @@ def test_it_does_not_pass_a_metal_for_an_insulator():
         solve(metal, xc="PBE", kpts=(1, 2, 2))
 
 
+@pytest.mark.slow
+def test_charge_that_sloshes_in_a_long_insulator_does_not_pass_for_a_closed_gap(monkeypatch):
+    long = rattled(bulk("Si", cubic=True) * (1, 1, 10), 0.05)
+    expected = solve(long, xc="PBE", mixing="kerker")
+    monkeypatch.setattr(calculation, "require_eigensolver_memory", lambda _, why: pytest.fail(why))
+    assert_close(solve(long, xc="PBE"), expected, 3e-7, 1e-4)
+
+
 @pytest.mark.parametrize(
     "given",
     [LOCAL, {"mixing": "pulay"}],

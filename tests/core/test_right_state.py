@@ -115,12 +115,16 @@ def test_germanium_needs_no_gap_before_the_hybrid_opens_it(bands):
         assert np.diff(atoms.calc.get_eigenvalues(0))[3] == pytest.approx(1.12, abs=0.01)
 
 
-@pytest.mark.parametrize("bands", [None, 10])
-def test_a_metal_without_smearing_is_told_early(bands):
+@pytest.mark.parametrize(
+    ("given", "last_advice"),
+    [({}, '"0.1 eV"'), ({"bands": 10}, '"0.1 eV"'), ({"mixing": "pulay"}, 'mixing = "auto"')],
+)
+def test_a_metal_without_smearing_is_told_early(given, last_advice):
     atoms = bulk("Al", cubic=True)
     atoms.rattle(0.01, seed=0)
-    with pytest.raises(ConvergenceError, match=r"stalled after [12]?\d iterations.*smearing"):
-        energy(atoms, xc="PBE", ecut="4 Ha", kpts=(2, 2, 2), bands=bands)
+    message = rf"stalled after [12]?\d iterations.*smearing.*{last_advice}\.$"
+    with pytest.raises(ConvergenceError, match=message):
+        energy(atoms, xc="PBE", ecut="4 Ha", kpts=(2, 2, 2), **given)
 
 
 @pytest.mark.parametrize("mixing", ["pulay", "kerker", "linear"])
