@@ -46,7 +46,8 @@ def test_a_queue_cluster_is_closed_to_others_and_replaces_a_cancelled_job(squeue
 
 
 def test_data_outlives_the_worker_that_retires(squeue):
-    with connect(cluster=SLURM | {"lifetime": "24 s", "lifetime_stagger": "6 s"}) as client:
+    # The successor has at least one stagger to get through the queue and connect.
+    with connect(cluster=SLURM | {"lifetime": "48 s", "lifetime_stagger": "12 s"}) as client:
         (first,) = client.nthreads()
         data = client.scatter("orbitals")
         eventually(lambda: len(client.nthreads()) == 2)
