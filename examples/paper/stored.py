@@ -26,7 +26,9 @@ def single_point(store: Path, atoms: Atoms, settings: Data) -> Data:
     electrons, parameters = Settings.parse(settings), ScfParameters(store=str(store))
     if store.exists():
         stored = jobs.stored_job(store)
-        _require_same(store, stored.atoms, atoms, stored.settings == electrons)
+        # A store keeps the orbitals that it started from, and not their source.
+        same_settings = stored.settings == electrons.replace(start_from=None)
+        _require_same(store, stored.atoms, atoms, same_settings)
         job = partial(jobs.resume, store)
     else:
         job = partial(jobs.run_scf, atoms, electrons, parameters)

@@ -69,6 +69,14 @@ def test_work_is_done_again_only_for_other_inputs(module, tmp_path):
     assert study.once("a/b", (1, 3), lambda: {"x": "again"}) == {"x": "again"}
 
 
+def test_a_run_that_started_from_another_goes_on_from_its_store(module, tmp_path):
+    single_point, settings = module("stored").single_point, {"xc": "LDA", "ecut": "4 Ha"}
+    single_point(tmp_path / "cold.zarr", bulk("Si"), settings)
+    settings["start_from"] = str(tmp_path / "cold.zarr")
+    first, again = (single_point(tmp_path / "warm.zarr", bulk("Si"), settings) for _ in range(2))
+    assert again["free_energy"] == first["free_energy"]
+
+
 def test_psm_keeps_its_points_nearer_to_the_nuclei_than_ssm(smoke):
     (case,) = smoke("points").values()
     ssm, psm = (case["selections"][name] for name in ("SSM", "PSM"))
